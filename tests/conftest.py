@@ -40,7 +40,7 @@ def _no_settings_from_outside():
 @pytest.fixture
 def toy(tmp_path, monkeypatch):
     """A small book whose stages stand in for the real ones."""
-    from insurance_assets.defs import graph
+    from insurance_assets import graph
     from tests.toy import Toy
 
     made = Toy(tmp_path)

@@ -10,14 +10,14 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.book import Book
-from insurance_assets.stages import (
+from insurance_assets.pipeline.stage import Finding, Output, Stage
+from insurance_assets.stages.data import (
     experience,
     factor_levels,
     reconciliation,
     rejected_rows,
     sources,
 )
-from insurance_assets.stages.stage import Finding, Output, Stage
 
 INGESTION = (sources, rejected_rows, factor_levels, experience, reconciliation)
 

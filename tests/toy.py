@@ -17,9 +17,9 @@ from matplotlib.figure import Figure
 from insurance_assets import Book, Store
 from insurance_assets.cli import main
 from insurance_assets.errors import InferenceWarning
-from insurance_assets.stages.columns import amount, text
-from insurance_assets.stages.execute import execute, graph_of
-from insurance_assets.stages.stage import Check, Output, Stage
+from insurance_assets.pipeline.columns import amount, text
+from insurance_assets.pipeline.execute import execute, graph_of
+from insurance_assets.pipeline.stage import Check, Output, Stage
 from insurance_assets.store.files import sha256
 from insurance_assets.store.journal import Journal
 

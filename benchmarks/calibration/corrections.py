@@ -13,15 +13,24 @@ import polars as pl
 from scipy import optimize, special
 
 from benchmarks.calibration.harness import repeat, split
-from insurance_assets.stats.boulevard import fit_boulevard
-from insurance_assets.stats.control_function import at_theta, estimate_theta, fit_first_stage, roles
-from insurance_assets.stats.correction import Correction
-from insurance_assets.stats.debias import debias
-from insurance_assets.stats.double_glm import DoubleModel
-from insurance_assets.stats.population import population_means
-from insurance_assets.stats.propensity import fit_propensity, propensity_floor, weights_for_fits
-from insurance_assets.stats.sample import Sample
-from insurance_assets.stats.terms import Factor, Number, Terms
+from insurance_assets.stats.boulevard.model import fit_boulevard
+from insurance_assets.stats.design.terms import Factor, Number, Terms
+from insurance_assets.stats.dispersion.double_glm import DoubleModel
+from insurance_assets.stats.glm.correction import Correction
+from insurance_assets.stats.glm.debias import debias
+from insurance_assets.stats.glm.population import population_means
+from insurance_assets.stats.glm.sample import Sample
+from insurance_assets.stats.sample_selection.control_function import (
+    at_theta,
+    estimate_theta,
+    fit_first_stage,
+    roles,
+)
+from insurance_assets.stats.sample_selection.propensity import (
+    fit_propensity,
+    propensity_floor,
+    weights_for_fits,
+)
 
 QUOTES = {0.03: 120_000, 0.2: 30_000, 0.8: 10_000}
 FREQUENCY, SEVERITY, DISPERSION = 0.2, 2_500.0, 0.4
@@ -98,10 +107,10 @@ def by_control_function(market):
     for response, sample in market.samples.items():
         parts = roles(response, sample.power, after_frequency=frequency is not None)
         start = at_theta(0.0, parts, first, design, size, frequency)
-        tilt = estimate_theta(sample, start, sample.customers)
-        frequency = frequency or tilt.correction
-        corrected[response] = replace(sample, correction=tilt.correction.take(sample.customers))
-        p_values.append(tilt.p_value)
+        found = estimate_theta(sample, start, sample.customers)
+        frequency = frequency or found.correction
+        corrected[response] = replace(sample, correction=found.correction.take(sample.customers))
+        p_values.append(found.p_value)
     return corrected, np.array(p_values)
 
 

@@ -14,9 +14,9 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from benchmarks.calibration.harness import Figure, repeat, split
-from insurance_assets.stats.market_means import ESTIMATORS, Buyers, Segments
-from insurance_assets.stats.predictors import Predictors
-from insurance_assets.stats.propensity import fit_propensity, propensity_floor
+from insurance_assets.stats.nuisance.predictors import Predictors
+from insurance_assets.stats.sample_selection.market_means import ESTIMATORS, Buyers, Segments
+from insurance_assets.stats.sample_selection.propensity import fit_propensity, propensity_floor
 
 QUOTES = {0.03: 40_000, 0.2: 10_000, 0.8: 4_000}
 REGIONS = pl.Series(list("ABCD"), dtype=pl.Enum(list("ABCD")))

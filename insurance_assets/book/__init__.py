@@ -7,27 +7,39 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
+from insurance_assets.book.factors import Factor, check_factors
 from insurance_assets.book.file import explain, read_toml
-from insurance_assets.book.sections import (
+from insurance_assets.book.history import Development, Peril, Trend, check_history
+from insurance_assets.book.models import Models, Response, TariffSettings
+from insurance_assets.book.premium import Premium
+from insurance_assets.book.schedule import Schedule
+from insurance_assets.book.section import Section, require
+from insurance_assets.book.selection import Scenario, Selection, check_selection
+from insurance_assets.book.sources import (
+    FILE,
+    PROBLEM,
+    ROW,
+    VALUE,
     Claims,
     Dialect,
-    Factor,
-    Models,
     Quotes,
-    Response,
-    Schedule,
-    Section,
-    Selection,
     Source,
-    require,
-    require_distinct,
+    check_sources,
 )
-from insurance_assets.errors import BookError, suggestion
+from insurance_assets.errors import BookError
 
-__all__ = ["Book", "Dialect", "Factor", "Response", "Schedule", "Source"]
-
-# Columns that ingestion adds to the typed source tables.
-FILE, ROW, PROBLEM, VALUE = "source_file", "source_row", "source_problem", "source_value"
+__all__ = [
+    "FILE",
+    "PROBLEM",
+    "ROW",
+    "VALUE",
+    "Book",
+    "Dialect",
+    "Factor",
+    "Response",
+    "Schedule",
+    "Source",
+]
 
 
 class Book(Section):
@@ -41,6 +53,13 @@ class Book(Section):
     selection: Selection = Selection()
     models: Models = Models()
     schedule: Schedule | None = None
+    derived: dict[str, str] = Field({}, description="New columns of the quotes, in SQL.")
+    perils: dict[str, Peril] = Field({}, description="A set of models for each.")
+    development: Development | None = None
+    trend: Trend | None = None
+    tariff: TariffSettings = TariffSettings()
+    premium: Premium = Premium()
+    scenarios: dict[str, Scenario] = Field({}, description="Price changes to forecast.")
     folder: Path = Field(Path(), exclude=True, description="Where relative paths start.")
 
     @classmethod
@@ -74,94 +93,9 @@ class Book(Section):
         return {name: {"kind": f} if isinstance(f, str) else f for name, f in factors.items()}
 
     @model_validator(mode="after")
-    def _sources_agree(self) -> Self:
-        quotes, claims = self.quotes, self.claims
-        if claims:
-            require(
-                quotes.id and len(quotes.id) == len(claims.id),
-                "[quotes] and [claims] each need an id, of the same number of columns, to join on",
-            )
-            require(
-                not quotes.claim_amount,
-                "the cost comes from [claims] amount; remove claim_amount from [quotes]",
-            )
-            require_distinct(filter(None, [*claims.id, claims.amount]), "[claims]")
-        require(
-            self.has_counts or self.has_amounts or self.has_selection,
-            "there is nothing to model; add [claims], or name claim_count, claim_amount, bound "
-            "or lapsed under [quotes]",
-        )
-        require(quotes.date or not self.models.holdout_from, "holdout_from needs [quotes] date")
-        for response in self.models.responses or ():
-            needs = {"frequency": "counts", "severity": "counts and amounts"}
-            require(
-                response in self.responses,
-                f"the response {response} needs claim {needs.get(response, 'amounts')}; name "
-                "their columns, or remove it from [models] responses",
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _selection_is_possible(self) -> Self:
-        selection = self.selection
-        corrects = selection.method in ("weighting", "control_function")
-        require(
-            self.has_selection or not (corrects or selection.instruments or selection.covariates),
-            "[selection] needs to know who bought; name bound or lapsed under [quotes]",
-        )
-        require(
-            selection.instruments or selection.method != "control_function",
-            'method "control_function" needs instruments under [selection]',
-        )
-        require_distinct([*selection.instruments, *selection.covariates], "[selection]")
-        for name in selection.follows_price or ():
-            require(
-                name in selection.covariates,
-                f"[selection] follows_price names {name!r}, which is not a covariate."
-                + suggestion(name, selection.covariates),
-            )
-        for name in (*selection.instruments, *selection.covariates):
-            require(
-                name not in self.factors,
-                f"{name!r} is a rating factor, so it cannot also be an instrument or a covariate; "
-                "remove it from one place",
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _factors_are_usable(self) -> Self:
-        quotes, models = self.quotes, self.models
-        barred = {quotes.customer: "the customer", quotes.date: "the date"}
-        outcomes = (quotes.bound, quotes.lapsed, quotes.claim_count, quotes.claim_amount)
-        barred |= dict.fromkeys(outcomes, "an outcome")
-        barred |= dict.fromkeys(quotes.id if len(quotes.id) == 1 else (), "the id")
-        # Headers are matched in any case, so "Paid" and "paid" are one column.
-        roles = {name.casefold(): role for name, role in barred.items() if name}
-        for name in (*self.factors, *self.selection.instruments, *self.selection.covariates):
-            require(name.strip(), "a column's name is empty")
-            require(name not in (FILE, ROW, PROBLEM, VALUE), f"the name {name!r} is reserved")
-            require(
-                name.casefold() not in roles,
-                f"{name!r} is {roles.get(name.casefold())}, so it cannot also be a factor, an "
-                "instrument or a covariate",
-            )
-        crossed = [name for pair in models.interactions for name in pair]
-        for key, names in (("dispersion", models.dispersion or ()), ("interactions", crossed)):
-            for name in names:
-                require(
-                    name in self.factors,
-                    f"[models] {key} names {name!r}, which is not a factor."
-                    + suggestion(name, self.factors),
-                )
-        require_distinct(models.dispersion or (), "[models] dispersion")
-        require_distinct((tuple(sorted(p)) for p in models.interactions), "[models] interactions")
-        for pair in models.interactions:
-            require_distinct(pair, "an interaction")
-        for name in crossed:
-            require(
-                self.factors[name].kind != "linear",
-                f'the linear factor {name!r} cannot be in an interaction; make it "ordered"',
-            )
+    def _sections_agree(self) -> Self:
+        for check in check_sources, check_selection, check_factors, check_history:
+            check(self)
         return self
 
     @property

@@ -41,7 +41,7 @@ def diff(old: str, new: str | None, book: str | None, store: str | None) -> None
     if {before.status, after.status} != {"complete"}:
         click.echo("Model: not compared, because that takes two complete runs.")
         return
-    from insurance_assets.stages.movements import compare
+    from insurance_assets.review.movements import compare
 
     movements = compare(before, after)
     click.echo("Model:" if movements.sentences or movements.table.height else "Model: no change.")

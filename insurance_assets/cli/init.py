@@ -20,7 +20,7 @@ def init(file: str, claims: str | None, out: Path) -> None:
     """Draft a commented book from a file of quotes or policies, and one of claims."""
     from insurance_assets.book import Book
     from insurance_assets.errors import BookError
-    from insurance_assets.ingest.draft import draft_book
+    from insurance_assets.ingest.draft.writing import draft_book
 
     if out.exists():
         raise BookError(f"{out} already exists. Remove it, or name another file with --out.")

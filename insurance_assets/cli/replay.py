@@ -22,8 +22,8 @@ def replay(run: str, book: str | None, store: str | None) -> None:
     for path, fault in verify_run(chosen).faults.items():
         raise StoreError(f"{path} is {fault}. `insurance-assets verify` lists all damage.")
 
-    from insurance_assets.defs import graph
-    from insurance_assets.stages import replay as replaying
+    from insurance_assets import graph
+    from insurance_assets.pipeline import replay as replaying
 
     results = []
     for outcome in replaying.replay(chosen, graph.stages):

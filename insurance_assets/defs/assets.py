@@ -13,9 +13,9 @@ from insurance_assets.book import Book
 from insurance_assets.defs import metadata
 from insurance_assets.defs.freshness import freshness
 from insurance_assets.errors import BookError, InsuranceAssetsError, StoreError
-from insurance_assets.stages.execute import SOURCES, execute, graph_of
-from insurance_assets.stages.guards import ONE_VERSION, SCHEMA
-from insurance_assets.stages.stage import Stage
+from insurance_assets.pipeline.execute import SOURCES, execute, graph_of
+from insurance_assets.pipeline.guards import ONE_VERSION, SCHEMA
+from insurance_assets.pipeline.stage import Stage
 from insurance_assets.store import Manifest, Store, environment
 from insurance_assets.store.files import sha256
 from insurance_assets.store.journal import Journal, find, require_usable

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import dagster as dg
 
+from insurance_assets import graph
 from insurance_assets.book import Book
-from insurance_assets.defs import graph, triggers
+from insurance_assets.defs import triggers
 from insurance_assets.defs.assets import BookAssets, StoreIOManager
 from insurance_assets.defs.executors import executor
 from insurance_assets.errors import BookError

@@ -12,14 +12,14 @@ from typing import Any
 import dagster as dg
 from sqlalchemy.exc import SQLAlchemyError
 
+from insurance_assets import graph
 from insurance_assets.book import Book
-from insurance_assets.defs import graph
 from insurance_assets.defs.assets import AS_OF_TAG
 from insurance_assets.defs.build import build_definitions, job_name
 from insurance_assets.defs.executors import on_cluster
 from insurance_assets.defs.home import BOOK_TAG, open_instance, quick_event_logs
 from insurance_assets.errors import BookError, InsuranceAssetsError, StoreError, suggestion
-from insurance_assets.stages.execute import graph_of
+from insurance_assets.pipeline.execute import graph_of
 from insurance_assets.store import Manifest, Run, Store
 from insurance_assets.store.journal import Journal, ancestors
 

@@ -13,7 +13,7 @@ import dagster as dg
 import pandera.polars as pa
 import polars as pl
 
-from insurance_assets.stages.stage import Check, Stage
+from insurance_assets.pipeline.stage import Check, Stage
 from insurance_assets.store import Manifest, Store
 from insurance_assets.store.records import plain
 

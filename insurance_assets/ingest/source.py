@@ -8,9 +8,9 @@ import polars as pl
 
 from insurance_assets.book import FILE, Book
 from insurance_assets.errors import DataError
-from insurance_assets.ingest.cells import Typed, type_sheets
 from insurance_assets.ingest.files import SourceFile, find_files
-from insurance_assets.ingest.formats import frame_sheet, read_sheet
+from insurance_assets.ingest.parsing.cells import Typed, type_sheets
+from insurance_assets.ingest.readers.formats import frame_sheet, read_sheet
 from insurance_assets.ingest.sheet import Kind, Request, Sheet, empty_file
 
 SourceName = Literal["quotes", "claims"]

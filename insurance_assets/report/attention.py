@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from insurance_assets.pipeline.stage import Inputs
 from insurance_assets.report.selection import hidden_selection, method_of
 from insurance_assets.report.wording import listed, percent, spoken
-from insurance_assets.stages.stage import Inputs
 from insurance_assets.store import CheckResult
 
 # A factor without evidence is worth a committee's time if it moves prices by this much.

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 from markupsafe import Markup, escape
 
-from insurance_assets.ingest.levels import MISSING
 from insurance_assets.plots.scales import band_start, curve_limits, limits, ticks, within
+from insurance_assets.prepare.levels import MISSING
 from insurance_assets.report.wording import shortened
 
 PAGE_WIDTH = 690

@@ -6,11 +6,11 @@ from typing import Any
 import polars as pl
 from markupsafe import Markup
 
+from insurance_assets.pipeline.stage import Inputs
 from insurance_assets.report.charts import LEFT, LINE, PAGE_WIDTH, RIGHT, level_chart
 from insurance_assets.report.verdicts import SIGNIFICANCE
 from insurance_assets.report.wording import spoken
-from insurance_assets.stages.stage import Inputs
-from insurance_assets.stages.validation import LEVEL
+from insurance_assets.stages.models.validation import LEVEL
 
 MOST_LEVELS = 100
 _HOLDOUT = {"level": pl.String, "ratio": pl.Float64, "off": pl.Boolean}

@@ -8,6 +8,8 @@ import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import Book
+from insurance_assets.pipeline import columns
+from insurance_assets.pipeline.stage import Inputs, Output, Stage
 from insurance_assets.report import wording
 from insurance_assets.report.charts import line_chart
 from insurance_assets.report.factors import (
@@ -20,10 +22,8 @@ from insurance_assets.report.selection import imbalances
 from insurance_assets.report.summary import summarise
 from insurance_assets.report.verdicts import CLEAR, SIGNIFICANCE, VERDICTS, verdicts
 from insurance_assets.report.workbook import workbook
-from insurance_assets.stages import columns
-from insurance_assets.stages.market_means import ESTIMATORS
-from insurance_assets.stages.sources import source_keys
-from insurance_assets.stages.stage import Inputs, Output, Stage
+from insurance_assets.stages.data.sources import source_keys
+from insurance_assets.stages.selection.market_means import ESTIMATORS
 from insurance_assets.store.files import digest_of
 
 SCHEMA = pa.DataFrameSchema(

@@ -10,12 +10,12 @@ import polars as pl
 
 from insurance_assets.book import Book
 from insurance_assets.errors import BookError, DataError
-from insurance_assets.ingest.levels import MISSING
-from insurance_assets.ingest.risks import read_risks
+from insurance_assets.prepare.levels import MISSING
+from insurance_assets.prepare.risks import read_risks
 from insurance_assets.report.wording import counted
-from insurance_assets.stages.pricing import Tariff, read_coding, unpriceable
 from insurance_assets.store import Run
 from insurance_assets.store.tables import defused
+from insurance_assets.tariff.pricing import Tariff, read_coding, unpriceable
 
 
 @dataclass(frozen=True)

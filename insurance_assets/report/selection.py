@@ -4,10 +4,10 @@ from typing import Any
 
 import polars as pl
 
+from insurance_assets.pipeline.stage import Inputs
 from insurance_assets.report.verdicts import SIGNIFICANCE
 from insurance_assets.report.wording import figure, listed, percent, spoken
-from insurance_assets.stages.stage import Inputs
-from insurance_assets.stats.control_function import STRONG_INSTRUMENT
+from insurance_assets.stats.sample_selection.control_function import STRONG_INSTRUMENT
 
 
 def method_of(inputs: Inputs) -> str:

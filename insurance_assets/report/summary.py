@@ -5,10 +5,10 @@ from typing import Any
 
 import polars as pl
 
+from insurance_assets.pipeline.stage import Inputs
 from insurance_assets.report.attention import attention
 from insurance_assets.report.selection import method_of, whether_selection_matters
 from insurance_assets.report.wording import counted, listed, percent, spoken, whole
-from insurance_assets.stages.stage import Inputs
 
 MOST_FACTORS = 14
 

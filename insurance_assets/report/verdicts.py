@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from insurance_assets.stages.stage import Inputs
+from insurance_assets.pipeline.stage import Inputs
 
 SIGNIFICANCE = 0.05
 CLEAR = 0.01

@@ -4,8 +4,8 @@ from datetime import datetime
 
 import polars as pl
 
+from insurance_assets.pipeline.stage import Inputs
 from insurance_assets.report.sheets import to_xlsx
-from insurance_assets.stages.stage import Inputs
 
 _ESTIMATES = ("tariff", "relativity", "lower", "upper", "p_value", "uncorrected", "status")
 _BANDING = ("lower_edge", "upper_edge")

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from insurance_assets.errors import DataError
-from insurance_assets.ingest.words import distinct
+from insurance_assets.ingest.parsing.words import distinct
 from tests.ingest.reading import column, problems, read, values
 
 

@@ -11,8 +11,8 @@ import pytest
 import xlsxwriter
 
 from insurance_assets.errors import BookError, DataError
-from insurance_assets.ingest import workbook
 from insurance_assets.ingest.files import SourceFile, find_files
+from insurance_assets.ingest.readers import workbook
 from tests.ingest.reading import problems, read
 
 KINDS = {"a": "text", "b": "number"}

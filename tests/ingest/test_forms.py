@@ -18,7 +18,8 @@ from pandera.config import config_context
 from polars.testing import assert_frame_equal
 
 from insurance_assets.book import Book
-from insurance_assets.stages import elastic_net, propensity, relativities, selection_test
+from insurance_assets.stages.models import elastic_net, relativities
+from insurance_assets.stages.selection import propensity, selection_test
 from tests.support import SMALL_BOOK, run_stages, small_market
 
 QUOTES, CLAIMS = small_market(600)

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from insurance_assets import plots
-from insurance_assets.defs.graph import stages
-from insurance_assets.stages.execute import execute, graph_of
+from insurance_assets.graph import stages
+from insurance_assets.pipeline.execute import execute, graph_of
 from insurance_assets.store import Store
 from insurance_assets.store.journal import Journal
 from tests.support import SMALL_BOOK, small_market, write_book

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from insurance_assets.stages.movements import compare
+from insurance_assets.review.movements import compare
 from tests.report.books import awkward_book, run_into
 from tests.toy import command
 

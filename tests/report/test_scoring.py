@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from insurance_assets.stages.pricing import Tariff
-from insurance_assets.stats.predictive import quantile
+from insurance_assets.stats.dispersion.predictive import quantile
+from insurance_assets.tariff.pricing import Tariff
 from tests.report.books import CAP, HOSTILE, HOSTILE_FACTOR, awkward_book, run_into
 from tests.toy import command
 

@@ -6,17 +6,10 @@ from sklearn.metrics import mean_tweedie_deviance
 
 from insurance_assets import Book
 from insurance_assets.cli.demo import demo
+from insurance_assets.pipeline.stage import Output
 from insurance_assets.simulate import simulate_market
-from insurance_assets.stages import (
-    dispersion,
-    elastic_net,
-    propensity,
-    relativities,
-    selection_test,
-    shapes,
-    validation,
-)
-from insurance_assets.stages.stage import Output
+from insurance_assets.stages.models import dispersion, elastic_net, relativities, shapes, validation
+from insurance_assets.stages.selection import propensity, selection_test
 from tests.report.books import awkward_book
 from tests.support import finding, run_stages
 

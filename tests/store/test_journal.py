@@ -4,7 +4,7 @@ from datetime import date
 import pytest
 
 from insurance_assets.errors import BookError, DataError
-from insurance_assets.stages.execute import execute, graph_of
+from insurance_assets.pipeline.execute import execute, graph_of
 from insurance_assets.store.approve import approve
 from insurance_assets.store.journal import Journal
 from tests.toy import QUOTES, negative

@@ -15,7 +15,11 @@ from tests.toy import command
 
 pytestmark = pytest.mark.system
 # Imported once, so that each run begins at once and a kill lands in its work.
-PRELOADED = ["insurance_assets.defs.launch", "insurance_assets.stats.kernels", "matplotlib.figure"]
+PRELOADED = [
+    "insurance_assets.defs.launch",
+    "insurance_assets.stats.design.kernels",
+    "matplotlib.figure",
+]
 
 
 def run_book(book, store):

@@ -11,14 +11,14 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets.errors import DataError, InferenceWarning, suggestion
-from insurance_assets.stats import frames
 from insurance_assets.stats.arrays import Index, Mask, Vector
-from insurance_assets.stats.correction import Correction
-from insurance_assets.stats.debias import Estimate
+from insurance_assets.stats.design import frames
+from insurance_assets.stats.design.terms import Columns, Terms
 from insurance_assets.stats.estimators.summary import coefficient_table
-from insurance_assets.stats.losses import Link
-from insurance_assets.stats.sample import Sample
-from insurance_assets.stats.terms import Columns, Terms
+from insurance_assets.stats.glm.correction import Correction
+from insurance_assets.stats.glm.debias import Estimate
+from insurance_assets.stats.glm.losses import Link
+from insurance_assets.stats.glm.sample import Sample
 
 POWERS = {
     "gaussian": 0.0,
@@ -157,4 +157,4 @@ class LogLinearModel(Model):
         """The expected total for each row: for one unit of exposure unless it is given."""
         frame = self._frame(X)
         design = self._terms.design(frames.encode(self._terms, frame), frame.height)
-        return np.exp(design.times(self._coef)) * exposure_of(exposure, frame.height)
+        return np.exp(design.matvec(self._coef)) * exposure_of(exposure, frame.height)

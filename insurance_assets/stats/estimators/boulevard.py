@@ -10,10 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets import plots
 from insurance_assets.errors import suggestion
-from insurance_assets.stats import frames
 from insurance_assets.stats.arrays import Index, Vector
-from insurance_assets.stats.boulevard import Shape, fit_boulevard
-from insurance_assets.stats.double_glm import estimate_power
+from insurance_assets.stats.boulevard.model import Shape, fit_boulevard
+from insurance_assets.stats.design import frames
+from insurance_assets.stats.design.terms import MISSING, Columns, Factor, Terms, paired
+from insurance_assets.stats.dispersion.double_glm import estimate_power
 from insurance_assets.stats.estimators.base import (
     PRICING_FAMILIES,
     Data,
@@ -21,8 +22,7 @@ from insurance_assets.stats.estimators.base import (
     exposure_of,
     variance_power,
 )
-from insurance_assets.stats.sandwich import critical_value
-from insurance_assets.stats.terms import MISSING, Columns, Factor, Terms, paired
+from insurance_assets.stats.glm.sandwich import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,20 +9,10 @@ import polars as pl
 from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets.errors import DataError
-from insurance_assets.stats import frames
 from insurance_assets.stats.arrays import Index, Mask, Vector
-from insurance_assets.stats.control_function import (
-    STRONG_INSTRUMENT,
-    THETA_LIMIT,
-    FirstStage,
-    at_theta,
-    estimate_theta,
-    fit_first_stage,
-    roles,
-)
-from insurance_assets.stats.correction import ControlFunction
-from insurance_assets.stats.debias import Estimate, debias
-from insurance_assets.stats.design import Design
+from insurance_assets.stats.design import frames
+from insurance_assets.stats.design.matrix import Design
+from insurance_assets.stats.design.terms import Terms
 from insurance_assets.stats.estimators.base import (
     PRICING_FAMILIES,
     Data,
@@ -32,10 +22,20 @@ from insurance_assets.stats.estimators.base import (
     warn,
 )
 from insurance_assets.stats.estimators.selected import as_seen, where_seen, with_instruments
-from insurance_assets.stats.population import population_means
-from insurance_assets.stats.sample import Sample
-from insurance_assets.stats.sandwich import critical_value
-from insurance_assets.stats.terms import Terms
+from insurance_assets.stats.glm.correction import ControlFunction
+from insurance_assets.stats.glm.debias import Estimate, debias
+from insurance_assets.stats.glm.population import population_means
+from insurance_assets.stats.glm.sample import Sample
+from insurance_assets.stats.glm.sandwich import critical_value
+from insurance_assets.stats.sample_selection.control_function import (
+    STRONG_INSTRUMENT,
+    THETA_LIMIT,
+    FirstStage,
+    at_theta,
+    estimate_theta,
+    fit_first_stage,
+    roles,
+)
 
 
 @dataclass(frozen=True)
@@ -169,12 +169,12 @@ class ControlFunctionGLM(LogLinearModel):
         if self.theta is not None:
             self.theta_, self.theta_std_error_, self.selection_pvalue_ = self.theta, 0.0, np.nan
             return start
-        tilt = estimate_theta(sample, start, rows)
-        self.theta_, self.theta_std_error_ = tilt.theta, tilt.std_error
-        self.selection_pvalue_ = tilt.p_value
-        if abs(tilt.theta) > THETA_LIMIT - 0.01:
+        found = estimate_theta(sample, start, rows)
+        self.theta_, self.theta_std_error_ = found.theta, found.std_error
+        self.selection_pvalue_ = found.p_value
+        if abs(found.theta) > THETA_LIMIT - 0.01:
             warn(f"theta ran to its limit of {THETA_LIMIT}: the data cannot tell how large it is.")
-        return tilt.correction
+        return found.correction
 
     def summary(self) -> pl.DataFrame:
         """The market's coefficients, with those of a plain fit on the buyers beside them."""

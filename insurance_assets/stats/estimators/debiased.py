@@ -8,12 +8,12 @@ import polars as pl
 from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets import plots
-from insurance_assets.stats.bootstrap import Scheme, bootstrap_errors
-from insurance_assets.stats.debias import CROWDING_LIMIT, Errors, debias, upper_bounds
-from insurance_assets.stats.elastic_net import Rule
 from insurance_assets.stats.estimators.base import choose, estimate_table, relativity_table, warn
 from insurance_assets.stats.estimators.elastic_net import PenalisedModel
-from insurance_assets.stats.sandwich import critical_value
+from insurance_assets.stats.glm.bootstrap import Scheme, bootstrap_errors
+from insurance_assets.stats.glm.debias import CROWDING_LIMIT, Errors, debias, upper_bounds
+from insurance_assets.stats.glm.sandwich import critical_value
+from insurance_assets.stats.penalised.elastic_net import Rule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,16 +10,17 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets import plots
-from insurance_assets.stats import frames, predictive, residuals
 from insurance_assets.stats.arrays import Vector
-from insurance_assets.stats.debias import Errors, Estimate
-from insurance_assets.stats.double_glm import (
+from insurance_assets.stats.design import frames
+from insurance_assets.stats.dispersion import predictive, residuals
+from insurance_assets.stats.dispersion.double_glm import (
     POWER_LIMITS,
     DoubleModel,
     Method,
     likelihood_ratio,
     robust_score,
 )
+from insurance_assets.stats.dispersion.likelihoods import LIKELIHOODS
 from insurance_assets.stats.estimators.base import (
     Data,
     Model,
@@ -31,9 +32,9 @@ from insurance_assets.stats.estimators.base import (
     warn,
 )
 from insurance_assets.stats.estimators.formula import Selector
-from insurance_assets.stats.likelihoods import LIKELIHOODS
-from insurance_assets.stats.losses import Link, mean_and_slope
-from insurance_assets.stats.sandwich import critical_value
+from insurance_assets.stats.glm.debias import Errors, Estimate
+from insurance_assets.stats.glm.losses import Link, mean_and_slope
+from insurance_assets.stats.glm.sandwich import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,7 +172,7 @@ class DoubleGLM(Model):
     def _predictor(self, part: Part, frame: pl.DataFrame) -> Vector:
         estimate = self._estimates[part]
         columns = frames.encode(estimate.terms, self._selectors[part](frame))
-        return estimate.terms.design(columns, frame.height).times(estimate.coef)
+        return estimate.terms.design(columns, frame.height).matvec(estimate.coef)
 
     def predict(self, X: Any, exposure: Any = None) -> Vector:
         """The expected total for each row: for one unit of exposure unless it is given."""

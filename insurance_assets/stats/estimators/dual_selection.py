@@ -11,7 +11,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets.errors import DataError, InferenceWarning
 from insurance_assets.stats.arrays import Index, Mask
-from insurance_assets.stats.dual_selection import Problem, read_selections
+from insurance_assets.stats.design.frames import (
+    as_clusters,
+    as_frame,
+    codes_of,
+    levels_of,
+    numbers_of,
+    refuse_rows,
+)
+from insurance_assets.stats.design.terms import MISSING
+from insurance_assets.stats.effects.dual_selection import Problem, read_selections
 from insurance_assets.stats.estimators.selected import (
     as_columns,
     as_folds,
@@ -20,17 +29,8 @@ from insurance_assets.stats.estimators.selected import (
     with_instruments,
 )
 from insurance_assets.stats.estimators.summary import coefficient_table
-from insurance_assets.stats.frames import (
-    as_clusters,
-    as_frame,
-    codes_of,
-    levels_of,
-    numbers_of,
-    refuse_rows,
-)
-from insurance_assets.stats.nuisance import link_for, mean_with_error
-from insurance_assets.stats.predictors import Predictors
-from insurance_assets.stats.terms import MISSING
+from insurance_assets.stats.nuisance.learners import link_for, mean_with_error
+from insurance_assets.stats.nuisance.predictors import Predictors
 
 _FEWEST_SEEN = 30
 _MULTIPLIED = (

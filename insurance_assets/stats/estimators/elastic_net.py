@@ -9,8 +9,7 @@ import polars as pl
 from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets.stats.arrays import Vector
-from insurance_assets.stats.double_glm import estimate_power
-from insurance_assets.stats.elastic_net import ElasticNet, Rule, random_folds
+from insurance_assets.stats.dispersion.double_glm import estimate_power
 from insurance_assets.stats.estimators.base import (
     PRICING_FAMILIES,
     Data,
@@ -20,9 +19,10 @@ from insurance_assets.stats.estimators.base import (
     warn,
 )
 from insurance_assets.stats.estimators.summary import coefficient_table
-from insurance_assets.stats.identify import identify
-from insurance_assets.stats.revalidation import Choice
-from insurance_assets.stats.sample import Sample
+from insurance_assets.stats.glm.identify import identify
+from insurance_assets.stats.glm.sample import Sample
+from insurance_assets.stats.penalised.elastic_net import ElasticNet, Rule, random_folds
+from insurance_assets.stats.penalised.revalidation import Choice
 
 
 class PenalisedModel(LogLinearModel):

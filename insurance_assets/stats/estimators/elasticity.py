@@ -8,14 +8,14 @@ import polars as pl
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from insurance_assets.stats.bounds import GAMMAS
-from insurance_assets.stats.elasticity import PriceModel
+from insurance_assets.stats.design.frames import as_clusters, as_frame, as_vector, refuse_rows
+from insurance_assets.stats.effects.elasticity import PriceModel
 from insurance_assets.stats.estimators.selected import as_folds, as_seen, where_seen
 from insurance_assets.stats.estimators.summary import coefficient_table
-from insurance_assets.stats.frames import as_clusters, as_frame, as_vector, refuse_rows
-from insurance_assets.stats.nuisance import Learner, link_for
-from insurance_assets.stats.predictors import Predictors
-from insurance_assets.stats.propensity import propensity_floor
+from insurance_assets.stats.nuisance.learners import Learner, link_for
+from insurance_assets.stats.nuisance.predictors import Predictors
+from insurance_assets.stats.sample_selection.bounds import GAMMAS
+from insurance_assets.stats.sample_selection.propensity import propensity_floor
 
 
 class SelectionCorrectedElasticity(BaseEstimator):

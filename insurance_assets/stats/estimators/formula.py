@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.errors import DataError
-from insurance_assets.stats import frames
+from insurance_assets.stats.design import frames
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets.errors import DataError, InferenceWarning
 from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
-from insurance_assets.stats.control_function import STRONG_INSTRUMENT
-from insurance_assets.stats.design import Design
+from insurance_assets.stats.design.frames import as_clusters, as_frame, encode, learn_terms
+from insurance_assets.stats.design.matrix import Design
+from insurance_assets.stats.design.terms import Terms
 from insurance_assets.stats.estimators.selected import as_seen, where_seen, with_instruments
 from insurance_assets.stats.estimators.summary import coefficient_table
-from insurance_assets.stats.frames import as_clusters, as_frame, encode, learn_terms
-from insurance_assets.stats.heckman import second_step
-from insurance_assets.stats.identify import independent_terms
-from insurance_assets.stats.losses import ProbitLoss
-from insurance_assets.stats.sandwich import invert, outer_scores, wald_test
-from insurance_assets.stats.solver import Objective, Penalty, minimise
-from insurance_assets.stats.terms import Terms
+from insurance_assets.stats.glm.identify import independent_terms
+from insurance_assets.stats.glm.losses import ProbitLoss
+from insurance_assets.stats.glm.sandwich import invert, outer_scores, wald_test
+from insurance_assets.stats.glm.solver import Objective, Penalty, minimise
+from insurance_assets.stats.sample_selection.control_function import STRONG_INSTRUMENT
+from insurance_assets.stats.sample_selection.heckman import second_step
 
 _RIDGE = 1e-5  # keeps a level that is never or always selected at a finite index
 
@@ -67,7 +67,7 @@ class Heckman(BaseEstimator):
             self._terms.design(encode(self._terms, frame), frame.height).take(seen),
             y[seen],
             probit.take(seen),
-            probit.times(np.nan_to_num(coef))[seen],
+            probit.matvec(np.nan_to_num(coef))[seen],
             covariance,
             clusters=None if clusters is None else clusters[seen],
         )
@@ -88,7 +88,7 @@ class Heckman(BaseEstimator):
         check_is_fitted(self)
         frame = as_frame(X, [feature.name for feature in self._terms.features])
         design = self._terms.design(encode(self._terms, frame), frame.height)
-        return design.times(np.nan_to_num(self._coef))
+        return design.matvec(np.nan_to_num(self._coef))
 
     def summary(self, equation: Literal["outcome", "selection"] = "outcome") -> pl.DataFrame:
         """A row for each term. The outcome's last row, `inverse_mills`, tests for selection."""

@@ -8,12 +8,17 @@ import polars as pl
 from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets.stats.arrays import Mask, Vector
-from insurance_assets.stats.conditional import Condition, Tests, conditional_tests, refit_tests
-from insurance_assets.stats.elastic_net import Rule, random_folds
 from insurance_assets.stats.estimators.base import choose, warn
 from insurance_assets.stats.estimators.elastic_net import PenalisedModel
-from insurance_assets.stats.identify import identify
-from insurance_assets.stats.sandwich import critical_value, two_sided
+from insurance_assets.stats.glm.identify import identify
+from insurance_assets.stats.glm.sandwich import critical_value, two_sided
+from insurance_assets.stats.penalised.conditional import (
+    Condition,
+    Tests,
+    conditional_tests,
+    refit_tests,
+)
+from insurance_assets.stats.penalised.elastic_net import Rule, random_folds
 
 
 class PostSelectionGLM(PenalisedModel):

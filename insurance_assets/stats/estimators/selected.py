@@ -7,7 +7,7 @@ import polars as pl
 
 from insurance_assets.errors import DataError
 from insurance_assets.stats.arrays import Index, Mask, Vector
-from insurance_assets.stats.frames import as_floats, as_frame, as_vector, refuse_rows
+from insurance_assets.stats.design.frames import as_floats, as_frame, as_vector, refuse_rows
 
 
 def as_seen(y: Any, bound: Any, rows: int) -> Mask:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from insurance_assets.stats.arrays import Vector
-from insurance_assets.stats.sandwich import critical_value, two_sided
+from insurance_assets.stats.glm.sandwich import critical_value, two_sided
 
 
 def coefficient_table(

@@ -1,0 +1,1 @@
+"""Drafting a book from files that have none: what `init` does."""

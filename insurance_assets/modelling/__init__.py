@@ -1,0 +1,1 @@
+"""One model, stated once: its specification, its frame and its fit."""

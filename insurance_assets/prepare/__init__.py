@@ -1,0 +1,1 @@
+"""From typed frames to experience: screening, the ledger, bands and splits."""

@@ -1,0 +1,272 @@
+"""Choosing each factor's levels, bins and base, and keeping the last run's where they still fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from insurance_assets.book import Book, Factor
+from insurance_assets.errors import BookError, DataError, suggestion
+from insurance_assets.ingest.parsing.words import key
+from insurance_assets.prepare import bands
+from insurance_assets.prepare.bands import Spread
+from insurance_assets.prepare.labels import MAX_LEVELS, find_labels
+from insurance_assets.prepare.ledger import Ledger
+from insurance_assets.prepare.levels import MISSING, OTHER, Coding, edges_of, encode
+from insurance_assets.prepare.split import Split
+
+MAX_TERMS = 2000
+
+# How many bands to aim for, and up to how many distinct values each gets its own.
+_BANDS, _BINS = (10, 12), (40, 100)
+# The share of the weight that may move between a reference run's bands before they are cut again.
+_MAX_DRIFT = 0.25
+
+_LEVELS = {
+    "factor": pl.String,
+    "kind": pl.String,
+    "level": pl.String,
+    "base": pl.Boolean,
+    "exposure": pl.Float64,
+    "claim_count": pl.Float64,
+    "quotes": pl.Int64,
+    "lower_edge": pl.Float64,
+    "upper_edge": pl.Float64,
+    "centre": pl.Float64,
+    "unit": pl.Float64,
+    "transform": pl.String,
+}
+_MEMBERS = {"factor": pl.String, "value": pl.String, "level": pl.String, "reason": pl.String}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """One factor's levels and bins in an earlier run with the same settings for it."""
+
+    levels: pl.DataFrame
+    bins: pl.DataFrame
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A factor's coding; its levels that the folds cannot all learn; whether the reference held."""
+
+    coding: Coding
+    thin: pl.DataFrame
+    as_before: bool
+
+
+@dataclass(frozen=True)
+class Training:
+    """The kept quotes, with what levels are weighed by: zero on rows of the hold-out."""
+
+    ledger: Ledger
+    split: Split
+    weights: np.ndarray
+    has_claims: bool
+
+    @classmethod
+    def of(cls, ledger: Ledger, split: Split, book: Book) -> "Training":
+        weights = ~split.holdout * (ledger.exposure if book.responses else 1.0)
+        if book.responses and not (ledger.claim_count + ledger.claim_amount)[weights > 0].any():
+            raise DataError(
+                "There are no claims to fit on: all of them are in the hold-out. "
+                "Set holdout = 0 under [models], or bring more data."
+            )
+        return cls(ledger, split, weights, bool(book.responses))
+
+
+def fit_factor(name: str, factor: Factor, training: Training, before: Reference | None) -> Fitted:
+    column = training.ledger.quotes[name]
+    members = pl.DataFrame(schema=_MEMBERS)
+    if factor.is_numeric:
+        levels, bins = _numeric(name, factor, column, training, before)
+    else:
+        familiar = set(before.levels["level"]) if before else set()
+        labels = find_labels(column, training.weights, factor.levels, familiar)
+        levels, bins = _table(name, factor, labels.levels), pl.DataFrame(schema=_LEVELS)
+        rows = [(name, v, level, "spelling") for v, level in labels.spellings.items()]
+        rows += [(name, value, OTHER, "rare") for value in labels.pooled]
+        members = pl.DataFrame(rows, _MEMBERS, orient="row")
+
+    coded = encode(column.to_frame(), Coding(levels, bins, members))
+    codes = coded[f"factor.{name}"].to_physical().to_numpy()
+    levels = _with_totals(levels, codes, training)
+    base = _base(factor, levels, members, codes, training, before)
+    levels = levels.with_columns(base=pl.int_range(pl.len()) == base)
+    if factor.is_numeric:
+        bins = _with_totals(bins, coded[f"bin.{name}"].to_physical().to_numpy(), training)
+    shape = ["level", "base", "lower_edge", "centre", "unit"] if factor.is_numeric else ["level"]
+
+    def outline(table: pl.DataFrame) -> pl.DataFrame:
+        shown = pl.col("level") != MISSING if factor.is_numeric else pl.col("base")
+        return table.filter(shown).select(shape)
+
+    as_before = before is not None and outline(levels).equals(outline(before.levels))
+    return Fitted(Coding(levels, bins, members), _thin(levels, codes, training), as_before)
+
+
+def require_few_terms(levels: pl.DataFrame, book: Book) -> int:
+    """The number of terms in the model, which the estimators hold dense matrices of."""
+    terms = {}
+    for name, factor in book.factors.items():
+        own = levels.filter(pl.col("factor") == name)["level"]
+        terms[name] = 1 + (MISSING in own) if factor.kind == "linear" else len(own) - 1
+    terms |= {f"{a} × {b}": terms[a] * terms[b] for a, b in book.models.interactions}
+    if (total := sum(terms.values())) > MAX_TERMS:
+        largest = sorted(terms, key=lambda name: -terms[name])[:3]
+        raise DataError(
+            f"The model would have {total:,} terms, and the limit is {MAX_TERMS:,}. The largest "
+            f"parts are {', '.join(f'{name} ({terms[name]:,})' for name in largest)}. "
+            "Group their levels, or leave out a factor or an interaction."
+        )
+    return total
+
+
+def _table(name: str, factor: Factor, labels: list[str], **given: object) -> pl.DataFrame:
+    """A row for each level. A column is given as a list, or as one value for all, or is null."""
+    given |= {"factor": name, "kind": factor.kind, "level": labels, "base": False}
+    given |= {"transform": factor.transform}
+    return pl.DataFrame(
+        {c: v if isinstance(v := given.get(c), list) else [v] * len(labels) for c in _LEVELS},
+        _LEVELS,
+    )
+
+
+def _numeric(
+    name: str, factor: Factor, column: pl.Series, training: Training, before: Reference | None
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    numbers, weights = column.cast(pl.Float64).to_numpy(), training.weights
+    weighed_by = "exposure" if training.has_claims else "quotes"
+    values = np.unique(numbers[~np.isnan(numbers)])
+    counted = np.flatnonzero((weights > 0) & ~np.isnan(numbers))
+    places = np.searchsorted(values, numbers[counted])
+    spread = Spread(values, np.bincount(places, weights[counted], len(values)))
+    if before and not (factor.edges or _still_fits(before.levels, spread, weighed_by)):
+        before = None
+
+    if factor.edges:
+        # An edge at or beyond the end of the data only closes an outer band, which is open here.
+        edges = np.array(factor.edges)
+        edges = edges[(edges > values.min(initial=np.inf)) & (edges <= values.max(initial=-np.inf))]
+        if len(edges) >= MAX_LEVELS:
+            raise BookError(f"{name!r} has over {MAX_LEVELS:,} bands, the limit. Give fewer edges.")
+    else:
+        edges = edges_of(before.levels) if before else bands.choose_edges(spread, *_BANDS)
+    keep_bins = before is not None and _still_fits(before.bins, spread, weighed_by)
+    fine = edges_of(before.bins) if before and keep_bins else bands.choose_edges(spread, *_BINS)
+    scale = {}
+    if factor.kind == "linear":
+        centre, unit = (
+            before.levels.select("centre", "unit").row(0)
+            if before
+            else bands.centre_and_unit(spread, factor.transform == "log")
+        )
+        scale = {"centre": centre, "unit": unit}
+
+    def table(cuts: np.ndarray) -> pl.DataFrame:
+        labels = bands.band_labels(spread, cuts) + [MISSING] * column.has_nulls()
+        lower, upper = [None, *cuts.tolist(), None], [*cuts.tolist(), None, None]
+        size = len(labels)
+        return _table(
+            name, factor, labels, lower_edge=lower[:size], upper_edge=upper[:size], **scale
+        )
+
+    return table(edges), table(fine)
+
+
+def _still_fits(before: pl.DataFrame, spread: Spread, weighed_by: str) -> bool:
+    """Whether earlier bands have the same names on this data, are all used, and are as full."""
+    before = before.filter(pl.col("level") != MISSING)
+    edges = edges_of(before)
+    if before.is_empty() or bands.band_labels(spread, edges) != before["level"].to_list():
+        return False
+    earlier, shares = before[weighed_by].to_numpy(), spread.shares(edges)
+    drift = np.abs(shares - earlier / (earlier.sum() or 1)).sum() / 2
+    return bool(shares.all() and drift <= _MAX_DRIFT)
+
+
+def _with_totals(levels: pl.DataFrame, codes: np.ndarray, training: Training) -> pl.DataFrame:
+    ledger, size = training.ledger, levels.height
+    # The hold-out is counted in a spare level, which saves copying each column without it.
+    codes = np.where(training.split.holdout, np.intp(size), codes)
+    return levels.with_columns(
+        exposure=np.bincount(codes, ledger.exposure, size)[:size],
+        claim_count=np.bincount(codes, ledger.claim_count, size)[:size],
+        quotes=np.bincount(codes, minlength=size)[:size],
+    )
+
+
+def _base(
+    factor: Factor,
+    levels: pl.DataFrame,
+    members: pl.DataFrame,
+    codes: np.ndarray,
+    training: Training,
+    before: Reference | None,
+) -> int:
+    """The book's choice, else the reference run's, else the level with most weight.
+
+    Every relativity is a ratio to the base, so it must have claims to fit on.
+    """
+    names = levels["level"].to_list()
+    if factor.kind == "linear":
+        return int(bands.band_of(levels["centre"].to_numpy()[:1], edges_of(levels))[0])
+    weight = np.bincount(codes, training.weights, len(names))
+    ledger = training.ledger
+    events = ledger.claim_count + ledger.claim_amount if training.has_claims else 1
+    usable = np.bincount(codes[training.weights * events > 0], minlength=len(names)) > 0
+    if factor.base is not None:
+        base = _named_base(factor, levels, members)
+        if not usable[base]:
+            raise DataError(
+                f"The base of {levels['factor'][0]!r}, {names[base]!r}, has no "
+                f"{'claims' if training.has_claims else 'quotes'} outside the hold-out, so nothing "
+                "can be measured against it. Choose another base, or remove the key."
+            )
+        return base
+    if before:
+        earlier = before.levels.filter("base")["level"][0]
+        if earlier in names and usable[names.index(earlier)]:
+            return names.index(earlier)
+    real = [name not in (MISSING, OTHER) for name in names]
+    return max(range(len(names)), key=lambda i: (usable[i], real[i], round(float(weight[i]), 6)))
+
+
+def _named_base(factor: Factor, levels: pl.DataFrame, members: pl.DataFrame) -> int:
+    """The level called `base`, or for a number the band that holds it."""
+    assert factor.base is not None
+    names = levels["level"].to_list()
+    known = dict(zip(members["value"], members["level"], strict=True)) | {n: n for n in names}
+    by_key = {key(value).replace("–", "-"): level for value, level in known.items()}
+    if level := by_key.get(key(factor.base).replace("–", "-")):
+        return names.index(level)
+    number = pl.Series([factor.base]).cast(pl.Float64, strict=False)
+    if factor.is_numeric and number.is_finite().fill_null(False)[0]:
+        return int(bands.band_of(number.to_numpy(), edges_of(levels))[0])
+    raise BookError(
+        f"The base of {levels['factor'][0]!r}, {factor.base!r}, is not one of its levels."
+        f"{suggestion(factor.base, names)} Correct base in the book."
+    )
+
+
+def _thin(levels: pl.DataFrame, codes: np.ndarray, training: Training) -> pl.DataFrame:
+    size, split = levels.height, training.split
+    fitted = training.weights > 0
+    present = np.zeros((size, split.fold.max() + 1), bool)
+    present[codes[fitted], split.fold[fitted]] = True
+    quoted = np.bincount(codes, minlength=size)
+    bought = np.bincount(codes[training.ledger.bound], minlength=size)
+    reasons = np.select(
+        [quoted == 0, (bought == 0) & training.has_claims, ~present.any(1), present.sum(1) == 1],
+        [
+            "on no quote",
+            "only on quotes that did not bind",
+            "only in the hold-out",
+            "only in one fold",
+        ],
+        "",
+    )
+    thin = levels.select("factor", "level", "kind", reason=pl.Series(reasons, dtype=pl.String))
+    has_a_term = (pl.col("kind") != "linear") | (pl.col("level") == MISSING)
+    return thin.filter(pl.col("reason") != "", has_a_term).drop("kind")

@@ -1,0 +1,1 @@
+"""How a model and its prices moved from one run to another."""

@@ -1,0 +1,209 @@
+"""How the model moved from one run to another, for `model_change` and `diff`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from insurance_assets.review.impact import Results, book_of, mix_drift, price_changes
+
+
+class Movement(NamedTuple):
+    kind: str
+    response: str | None
+    name: str
+    level: str | None
+    before: str | None
+    after: str | None
+
+
+COLUMNS = dict.fromkeys(Movement._fields, pl.String)
+KINDS = ("factor", "level", "base_rate", "relativity", "shape", "mix", "price")
+# A smaller change in a level's share of the business is not worth a line.
+LEAST_SHIFT = 0.01
+
+
+@dataclass(frozen=True)
+class Movements:
+    """The table is empty if nothing moved. `prices` is None if they cannot be compared."""
+
+    table: pl.DataFrame
+    mix: pl.DataFrame
+    prices: pl.DataFrame | None
+    sentences: list[str]
+
+
+def compare(old: Results, new: Results) -> Movements:
+    rows = list(_levels(old.table("factor_levels"), new.table("factor_levels")))
+    responses = [r for r in book_of(new).responses if r in book_of(old).responses]
+    for response in responses:
+        rows += _factors(old, new, response)
+        rows += _base_rate(old, new, response)
+        rows += _relativities(old, new, response)
+        rows += _shapes(old, new, response)
+    mix = mix_drift(old, new)
+    rows += [
+        Movement("mix", None, factor, level, f"{before:.1%}", f"{after:.1%}")
+        for factor, _, level, before, after in mix.rows()
+        if abs(after - before) >= LEAST_SHIFT
+    ]
+    prices = price_changes(old, new) if responses else None
+    if prices is not None and prices["change"].abs().gt(1e-12).any():
+        rows += [
+            Movement("price", figure, statistic, None, None, f"{change:+.1%}")
+            for figure, statistic, change in prices.rows()
+        ]
+    table = pl.DataFrame(rows, COLUMNS, orient="row")
+    sentences = _describe(table, mix)
+    if responses and prices is None:
+        sentences.append("Prices cannot be compared: neither run stored every factor of the other.")
+    return Movements(table, mix, prices, sentences)
+
+
+def _levels(old: pl.DataFrame, new: pl.DataFrame) -> Iterator[Movement]:
+    """Factors and levels that only one run has, and bases that changed."""
+    for factor in dict.fromkeys([*new["factor"], *old["factor"]]):
+        before, after = old.filter(factor=factor), new.filter(factor=factor)
+        kinds = [None if rows.is_empty() else rows["kind"][0] for rows in (before, after)]
+        if kinds[0] != kinds[1]:
+            yield Movement("factor", None, factor, None, *(k or "not in the book" for k in kinds))
+        elif kinds[0] != "linear":
+            for level in after.join(before, on="level", how="anti", maintain_order="left")["level"]:
+                yield Movement("level", None, factor, level, "absent", "present")
+            for level in before.join(after, on="level", how="anti", maintain_order="left")["level"]:
+                yield Movement("level", None, factor, level, "present", "absent")
+            if _base(before) != _base(after):
+                yield Movement("level", None, factor, "(base)", _base(before), _base(after))
+
+
+def _base(levels: pl.DataFrame) -> str:
+    return levels.filter("base")["level"][0]
+
+
+def in_tariff(relativities: pl.DataFrame) -> list[str]:
+    """The factors that move a price."""
+    return (
+        relativities.filter(pl.col("tariff") != 1)["factor"].unique(maintain_order=True).to_list()
+    )
+
+
+def _factors(old: Results, new: Results, response: str) -> Iterator[Movement]:
+    before, after = (in_tariff(run.table(f"{response}/relativities")) for run in (old, new))
+    for factor in dict.fromkeys(after + before):
+        states = ["in the tariff" if factor in used else "not in it" for used in (before, after)]
+        if states[0] != states[1]:
+            yield Movement("factor", response, factor, None, *states)
+
+
+def _base_rate(old: Results, new: Results, response: str) -> Iterator[Movement]:
+    before, after = (
+        f"{run.table('prices', 'base_rates').filter(response=response)['base_rate'][0]:.6g}"
+        for run in (old, new)
+    )
+    if before != after:
+        yield Movement("base_rate", response, "base rate", None, before, after)
+
+
+def _relativities(old: Results, new: Results, response: str) -> Iterator[Movement]:
+    """Estimates outside the old interval, once put on the old base and in the old unit."""
+    key = f"{response}/relativities"
+    before, after = old.table(key), new.table(key)
+    old_levels, new_levels = old.table("factor_levels"), new.table("factor_levels")
+    parts = {" × ".join(pair): pair for pair in book_of(new).models.interactions}
+
+    def same(factor: str, *columns: str) -> bool:
+        a, b = (t.filter("base", factor=factor).select(columns) for t in (old_levels, new_levels))
+        return a.equals(b)
+
+    for (factor,), rows in after.group_by("factor", maintain_order=True):
+        was = before.filter(factor=factor)
+        estimate = pl.col("relativity")
+        if factor in parts:
+            if not all(same(part, "kind", "level") for part in parts[factor]):
+                continue
+        elif not same(factor, "kind", "transform"):
+            continue
+        elif "slope" in rows["kind"]:
+            units = [t.filter(factor=factor)["unit"][0] for t in (old_levels, new_levels)]
+            rows = rows.filter(kind="slope").with_columns(level=was.filter(kind="slope")["level"])
+            estimate **= units[0] / units[1]
+        else:
+            base = pl.col("level") == _base(old_levels.filter(factor=factor))
+            estimate /= estimate.filter(base).first()
+        moved = _outside(was.filter(status="estimated"), rows.select("level", now=estimate))
+        for row in moved.iter_rows(named=True):
+            yield _moved("relativity", response, row)
+
+
+def _shapes(old: Results, new: Results, response: str) -> Iterator[Movement]:
+    """Bins outside the old simultaneous band, with both curves centred on the old exposure."""
+    before, after = (run.table(f"{response}/shapes") for run in (old, new))
+    shared = before.join(
+        after.select("factor", "level", now="effect"), on=["factor", "level"], maintain_order="left"
+    ).drop_nulls(["effect", "now"])
+    for bins in shared.partition_by("factor", maintain_order=True):
+        exposure = bins["exposure"].to_numpy()
+        shift = np.sum(exposure * (bins["now"] - bins["effect"]).to_numpy()) / (exposure.sum() or 1)
+        was = bins.select(
+            "factor",
+            "level",
+            relativity=pl.col("effect").exp(),
+            lower=pl.col("band_lower").exp(),
+            upper=pl.col("band_upper").exp(),
+        )
+        moved = _outside(was, bins.select("level", (pl.col("now") - shift).exp()))
+        for row in moved.iter_rows(named=True):
+            yield _moved("shape", response, row)
+
+
+def _outside(was: pl.DataFrame, now: pl.DataFrame) -> pl.DataFrame:
+    beyond = ~pl.col("now").is_between(pl.col("lower") * (1 - 1e-9), pl.col("upper") * (1 + 1e-9))
+    return (
+        was.join(now, on="level", maintain_order="left")
+        .drop_nulls(["lower", "upper"])
+        .filter(beyond)
+    )
+
+
+def _moved(kind: str, response: str, row: dict) -> Movement:
+    before = f"{row['relativity']:.3f} ({row['lower']:.3f} to {row['upper']:.3f})"
+    return Movement(kind, response, row["factor"], row["level"], before, f"{row['now']:.3f}")
+
+
+def _describe(table: pl.DataFrame, mix: pl.DataFrame) -> list[str]:
+    def names(rows: pl.DataFrame) -> str:
+        return ", ".join(rows["name"].unique(maintain_order=True))
+
+    sentences = []
+    if (prices := table.filter(kind="price")).height:
+        change = dict(prices.select("name", "after").rows())
+        sentences.append(
+            f"On the same quotes, the total {prices['response'][0]} changes by {change['total']}; "
+            f"nine in ten change by between {change['5th percentile']} and "
+            f"{change['95th percentile']}."
+        )
+    factors = table.filter(kind="factor")
+    for verb, rows in (
+        ("Added to the book", factors.filter(before="not in the book")),
+        ("Removed from the book", factors.filter(after="not in the book")),
+        ("Entered a tariff", factors.filter(after="in the tariff")),
+        ("Left a tariff", factors.filter(before="in the tariff")),
+        ("Levels or base changed", table.filter(kind="level")),
+    ):
+        if rows.height:
+            sentences.append(f"{verb}: {names(rows)}.")
+    for what, kind in (("Relativities", "relativity"), ("Shapes", "shape")):
+        if (rows := table.filter(kind=kind)).height:
+            sentences.append(f"{what} moved beyond their earlier intervals for {names(rows)}.")
+    if table.height and not {"relativity", "shape"} & set(table["kind"]) and prices.height:
+        sentences.append("No relativity or shape moved beyond its earlier interval.")
+    if "mix" in table["kind"]:
+        shift = (pl.col("after") - pl.col("before")).abs()
+        factor, _, level, before, after = mix.sort(shift, maintain_order=True).row(-1)
+        sentences.append(
+            f"The largest shift in the mix of business is {factor} = {level}, "
+            f"from {before:.1%} to {after:.1%}."
+        )
+    return sentences

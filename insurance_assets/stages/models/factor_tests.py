@@ -1,0 +1,79 @@
+"""Tests of the selected terms that allow for their having been selected."""
+
+from functools import partial
+
+import pandera.polars as pa
+import polars as pl
+
+from insurance_assets import plots
+from insurance_assets.book import Book
+from insurance_assets.modelling.by_level import TERM_COLUMNS, term_labels
+from insurance_assets.modelling.portfolio import (
+    SETTINGS,
+    Portfolio,
+    outcome_lineage,
+    sample_inputs,
+    title,
+)
+from insurance_assets.pipeline import columns as col
+from insurance_assets.pipeline.stage import Inputs, Output, Stage
+from insurance_assets.stages.models.elastic_net import Penalised, stored_choice
+from insurance_assets.stats.glm.sandwich import two_sided
+from insurance_assets.stats.penalised.conditional import conditional_tests
+
+SCHEMA = pa.DataFrameSchema(
+    {
+        **TERM_COLUMNS,
+        "coef": col.number(
+            "Log effect in the full model; for a band, the step from the band nearer the base"
+        ),
+        "lower": col.number(
+            "Lower end of the 95% interval given selection; null if unbounded", nullable=True
+        ),
+        "upper": col.number(
+            "Upper end of the 95% interval given selection; null if unbounded", nullable=True
+        ),
+        "p_value": col.probability("For no effect, given that the term was selected"),
+        "naive_p_value": col.probability("The same test, ignoring the selection"),
+    },
+    strict=True,
+)
+
+
+def stages(book: Book) -> list[Stage]:
+    return [
+        Stage(
+            f"{r}/factor_tests",
+            "A term that the elastic net selected, tested given that it was selected.",
+            (*sample_inputs(book), f"{r}/penalty_path", f"{r}/elastic_net"),
+            SCHEMA,
+            partial(factor_tests, response=r),
+            settings=(*SETTINGS, "models.l1_ratio", "models.penalty_rule"),
+            lineage={"p_value": [*outcome_lineage(book, r), (f"{r}/elastic_net", "selected")]},
+        )
+        for r in book.responses
+    ]
+
+
+def factor_tests(inputs: Inputs, response: str) -> Output:
+    portfolio = Portfolio(inputs)
+    fit = Penalised.load(portfolio, response)
+    choice = stored_choice(portfolio, response)
+    tests = conditional_tests(fit.net, fit.alpha, fit.coef, "selected", 0.95, choice)
+    labels = term_labels(portfolio.terms, inputs.table("factor_levels"))[tests.positions]
+    table = labels.with_columns(
+        coef=tests.coef,
+        lower=tests.lower,
+        upper=tests.upper,
+        p_value=tests.p_value,
+        naive_p_value=two_sided(tests.coef, tests.std_error),
+    ).with_columns(pl.when(pl.col(end).is_finite()).then(end) for end in ("lower", "upper"))
+    heading = f"{title(response)}: selected terms, given selection"
+    drawn = plots.forest(
+        table, title=heading, estimate="coef", ratio=False, axis_label="Log effect"
+    )
+    return Output(
+        table,
+        plots={"selected_terms": drawn},
+        headlines={"tested": table.height, "significant": int((tests.p_value < 0.05).sum())},
+    )

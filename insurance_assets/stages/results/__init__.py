@@ -1,0 +1,1 @@
+"""Prices, and what a reviewer needs to accept them."""

@@ -1,0 +1,1 @@
+"""Who bought, and what that does to the market's cost."""

@@ -1,0 +1,1 @@
+"""Methods of actuarial practice that are not regressions."""

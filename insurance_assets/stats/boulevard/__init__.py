@@ -1,0 +1,1 @@
+"""Boulevard: an additive model of averaged trees, with intervals for its shapes."""

@@ -1,0 +1,1 @@
+"""Factors and numbers as terms, and the model matrix that they give."""

@@ -1,0 +1,1 @@
+"""The double GLM, and the predictive distributions that it gives."""

@@ -1,0 +1,1 @@
+"""Causal effects of a price or a treatment, by cross-fitted scores."""

@@ -1,0 +1,36 @@
+"""A log-link model's mean over a population, with its delta-method error."""
+
+import numpy as np
+
+from insurance_assets.stats.arrays import Matrix, Vector
+from insurance_assets.stats.design.matrix import Design
+from insurance_assets.stats.glm.debias import Estimate
+
+
+def population_means(
+    model: Estimate, design: Design, segments: Design | None = None, per: Estimate | None = None
+) -> tuple[Vector, Vector]:
+    """The mean and its standard error in each segment, a column of zeros and ones, else overall.
+
+    With `per`, rows are weighted by that model's mean: severity per claim is weighted by frequency.
+    The error is the models', plus that of the population being itself a sample.
+    """
+
+    def total(values: Vector) -> Vector:
+        return values.sum(keepdims=True) if segments is None else segments.rmatvec(values)
+
+    def by_term(values: Vector) -> Matrix:
+        return design.rmatvec(values)[None] if segments is None else segments.cross(design, values)
+
+    weight = np.ones(len(design)) if per is None else np.exp(design.matvec(per.coef))
+    value = weight * np.exp(design.matvec(model.coef))
+    size = total(weight)
+    size[size == 0] = np.nan
+    gradient = by_term(value) / size[:, None]
+    mean = gradient[:, 0]
+    variance = np.einsum("ij,ij->i", gradient @ model.covariance, gradient)
+    if per is not None:
+        gradient = gradient - by_term(weight) * (mean / size)[:, None]
+        variance += np.einsum("ij,ij->i", gradient @ per.covariance, gradient)
+    squares = total(value**2) - 2 * mean * total(weight * value) + mean**2 * total(weight**2)
+    return mean, np.sqrt(np.maximum(variance, 0) + np.maximum(squares, 0) / size**2)

@@ -1,0 +1,146 @@
+"""The rows that a model is fitted on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector, sum_by
+from insurance_assets.stats.design.matrix import Design
+from insurance_assets.stats.design.terms import Columns, Terms
+from insurance_assets.stats.glm.correction import Correction
+from insurance_assets.stats.glm.losses import Link, glm_loss, mean_and_slope
+from insurance_assets.stats.glm.sandwich import Meat, invert, robust_meat
+from insurance_assets.stats.glm.solver import Objective
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A rate y with mean μ and variance φμ^power/weight. `counts` are claim counts, if known."""
+
+    terms: Terms
+    columns: Columns
+    y: Vector
+    weight: Vector
+    power: float
+    customers: Index
+    correction: Correction
+    counts: Vector | None = None
+    link: Link = "log"
+    known_offset: Vector | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Mask | Index) -> Self:
+        if rows.dtype == bool and rows.all():
+            return self
+        index = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.intp, copy=False)
+        return replace(
+            self,
+            columns={name: column[index] for name, column in self.columns.items()},
+            y=self.y[index],
+            weight=self.weight[index],
+            customers=self.customers[index],
+            correction=self.correction.take(index),
+            counts=None if self.counts is None else self.counts[index],
+            known_offset=None if self.known_offset is None else self.known_offset[index],
+        )
+
+    @cached_property
+    def design(self) -> Design:
+        """With each level against its base."""
+        return self.terms.design(self.columns, len(self))
+
+    @cached_property
+    def step_design(self) -> Design:
+        """With ordered factors in steps, as the penalty sees them."""
+        return self.terms.design(self.columns, len(self), steps=True)
+
+    @cached_property
+    def clusters(self) -> Index | None:
+        """The customers, unless each has one row."""
+        return self.customers if np.bincount(self.customers).max() > 1 else None
+
+    @cached_property
+    def fit_weight(self) -> Vector:
+        return self.weight * self.correction.weight
+
+    @cached_property
+    def offset(self) -> Vector | None:
+        """All of the linear predictor that is not fitted: what is known, and the correction."""
+        parts = [part for part in (self.known_offset, self.correction.offset()) if part is not None]
+        return np.sum(parts, axis=0) if parts else None
+
+    def for_buyers(self, eta: Vector) -> Vector:
+        """Buyers' means under a log link, from the market's linear predictor."""
+        return np.exp(eta if self.offset is None else eta + self.offset)
+
+    def objective(self, design: Design, rows: Index | None = None) -> Objective:
+        """The quasi-likelihood of a design of these rows, or of some of them."""
+        y, weight, offset = self.y, self.fit_weight, self.offset
+        if rows is not None:
+            design, y, weight = design.take(rows), y[rows], weight[rows]
+            offset = None if offset is None else offset[rows]
+        return Objective(design, glm_loss(y, weight, self.power, self.link), offset)
+
+    def pooled_objective(self, design: Design, first: Index, rows: Index | slice) -> Objective:
+        """The same but for a constant, on fewer rows: each joins the `first` that is like it."""
+        weight = sum_by(first[rows], self.fit_weight[rows])
+        total = sum_by(first[rows], self.fit_weight[rows] * self.y[rows])
+        kept = np.flatnonzero(weight)
+        loss = glm_loss(total[kept] / weight[kept], weight[kept], self.power, self.link)
+        offset = None if self.offset is None else self.offset[kept]
+        return Objective(design.take(kept), loss, offset)
+
+    def linearise(self, design: Design, coef: Vector) -> "Linearised":
+        eta = design.matvec(coef) + (0.0 if self.offset is None else self.offset)
+        mean, slope = mean_and_slope(eta, self.link)
+        per_unit = self.fit_weight * slope / mean**self.power
+        weight = per_unit * slope
+        return Linearised(
+            self, design, mean, per_unit * (self.y - mean), weight, design.gram(weight)
+        )
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """A fit's means μ, scores u, working weights W and G = X′WX."""
+
+    sample: Sample
+    design: Design
+    mean: Vector
+    score: Vector
+    weight: Vector
+    gram: Matrix
+
+    @cached_property
+    def bread(self) -> Matrix:
+        return invert(self.gram)
+
+    def meat(self, bread: Matrix | None = None) -> Meat:
+        """The robust Ω with the correction's uncertainty. A penalised fit gives its own bread."""
+        meat = robust_meat(
+            self.design,
+            self.score,
+            self.weight,
+            self.bread if bread is None else bread,
+            self.sample.clusters,
+            log_scale=self.sample.link == "log",
+            sampling=self.sample.correction.weight,
+        )
+        matrix = self.sample.correction.two_step_meat(
+            meat.matrix, self.design, self.score, self.weight, self.sample.customers
+        )
+        return Meat(matrix, meat.dispersion)
+
+    def model_meat(self, dispersion: float) -> Matrix:
+        """Ω if the variance is as the family says. Without sampling weights it is φG."""
+        return dispersion * self.design.gram(self.weight * self.sample.correction.weight)
+
+    def pearson_dispersion(self) -> float:
+        """φ on the scale of the prior weights, whatever the scale of the sampling weights."""
+        rows = len(self.mean)
+        squares = np.sum(self.score**2 / self.weight) / self.sample.correction.weight.mean()
+        return float(squares / max(rows - self.design.width, 1))

@@ -1,0 +1,135 @@
+"""The one sandwich: Ω, the covariance of the score totals X′u, and Wald inference from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+from scipy.linalg import lapack
+
+from insurance_assets.errors import FitError
+from insurance_assets.stats.arrays import Index, Matrix, Vector
+from insurance_assets.stats.design.matrix import Design
+
+# A level's own residuals get half the say in its variance once it has this many claims.
+PRIOR_CLAIMS = 10.0
+
+
+def solve(matrix: Matrix, target: Matrix) -> Matrix:
+    """By Cholesky. LAPACK is called directly, as scipy's checks cost more than a small solve."""
+    _, solution, failed = lapack.dposv(matrix, target)
+    if failed or not np.isfinite(solution).all():
+        raise FitError(
+            "The fit is singular. Look for factors that nearly repeat each other, and for "
+            "extreme values in the response or the weights."
+        )
+    return solution
+
+
+def invert(matrix: Matrix) -> Matrix:
+    """The inverse of a positive definite matrix, whatever the units of its terms."""
+    scale = np.sqrt(np.outer(np.diagonal(matrix), np.diagonal(matrix)))
+    identity = np.eye(len(matrix))
+    return solve(matrix / scale + 1e-14 * identity, identity) / scale
+
+
+def outer_scores(design: Design, score: Vector, clusters: Index | None = None) -> Matrix:
+    """Ω with no small-sample correction. `clusters` are numbers from zero up."""
+    return design.gram(score**2) if clusters is None else design.clustered_outer(score, clusters)
+
+
+@dataclass(frozen=True)
+class Meat:
+    """Ω, and the single dispersion φ for which φX′WX comes closest to it."""
+
+    matrix: Matrix
+    dispersion: float
+
+
+def robust_meat(
+    design: Design,
+    score: Vector,
+    weight: Vector,
+    bread: Matrix,
+    clusters: Index | None = None,
+    *,
+    log_scale: bool = True,
+    sampling: Vector | None = None,
+) -> Meat:
+    """Ω from the residuals, corrected twice for thin levels. `bread` is G⁻¹, and `weight` W.
+
+    Fitting shrinks a residual by its leverage h, so scores are divided by √(1 − h). And a level
+    with few claims has too few residuals to give its own variance (with one it gives zero), so
+    each row's share of Ω is blended with the pooled φW. The pooled share is kt/(1 + kt), where t
+    is h or, on a log scale, the variance of the row's prediction: about one over its claims.
+
+    `sampling` weights, which W includes, make a score's variance φWs. A row heavier than its
+    neighbours then has its residual shrunk by nearly (1 − h)², and its level is thinner.
+    """
+    spread = design.quadratic(bread)
+    leverage = weight * spread
+    shared = leverage if clusters is None else np.bincount(clusters, leverage)[clusters]
+    if clusters is not None:
+        # A cluster's trace sums over directions, so it overstates a large cluster's pull.
+        rows = np.bincount(clusters)
+        shared = np.minimum(shared, np.maximum(leverage, rows[clusters] / len(score)) * 2)
+    shared = np.minimum(shared, 0.9)
+    expected, variance, kept = weight, spread, 1 - shared
+    if sampling is not None and np.ptp(sampling):
+        expected = weight * sampling
+        variance = design.quadratic(bread @ design.gram(expected) @ bread)
+        neighbours = variance / np.maximum(spread * sampling, np.finfo(float).tiny)
+        kept = np.maximum(1 - 2 * shared + shared * neighbours, kept**2)
+    score = score / np.sqrt(kept)
+    if clusters is None:
+        dispersion = score**2 @ spread / leverage.sum()
+    else:
+        dispersion = np.sum(bread * outer_scores(design, score, clusters)) / leverage.sum()
+    unit = dispersion * leverage.sum() / (expected @ spread)
+    thinness = np.maximum(leverage, unit * variance) if log_scale else leverage
+    own = 1 / (1 + PRIOR_CLAIMS * thinness)
+    pooled = (1 - own) * unit * expected
+    if clusters is None:
+        return Meat(design.gram(own * score**2 + pooled), float(dispersion))
+    matrix = outer_scores(design, np.sqrt(own) * score, clusters) + design.gram(pooled)
+    return Meat(matrix, float(dispersion))
+
+
+def with_nuisance(
+    meat: Matrix, design: Design, score: Vector, clusters: Index, slope: Matrix, influence: Matrix
+) -> Matrix:
+    """Ω when the scores hold k parameters that were estimated from the same customers.
+
+    `slope` (p × k) is the derivative of X′u in them, and `influence` (clusters × k) each
+    cluster's share of their error.
+    """
+    shared = np.column_stack([design.rmatvec(score * share[clusters]) for share in influence.T])
+    return meat + shared @ slope.T + slope @ shared.T + slope @ (influence.T @ influence) @ slope.T
+
+
+def at_least(matrix: Matrix, floor: Matrix) -> Matrix:
+    """The matrix, raised to a positive definite floor in each direction where it is below it."""
+    ratios, directions = linalg.eigh(matrix, floor)
+    back = floor @ directions
+    return (back * np.maximum(ratios, 1)) @ back.T
+
+
+def critical_value(confidence: float) -> float:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
+    return float(special.ndtri((1 + confidence) / 2))
+
+
+def two_sided(coef: Vector, std_error: Vector) -> Vector:
+    """The normal p-value of each coefficient against zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 2 * special.ndtr(-np.abs(coef / std_error))
+
+
+def wald_test(coef: Vector, covariance: Matrix) -> tuple[float, int, float]:
+    """The statistic, degrees of freedom and p-value for all the coefficients being zero."""
+    scale = np.sqrt(np.diagonal(covariance))
+    if not len(coef) or not scale.all():
+        return np.nan, 0, np.nan
+    inverse, rank = linalg.pinvh(covariance / np.outer(scale, scale), return_rank=True)
+    statistic = float((coef / scale) @ inverse @ (coef / scale))
+    return statistic, int(rank), float(special.chdtrc(rank, statistic))

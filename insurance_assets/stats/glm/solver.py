@@ -1,0 +1,159 @@
+"""The one IRLS: proximal Newton on loss(Xβ + offset) + ½β′Pβ + Σ λ|β|."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from insurance_assets.errors import FitError
+from insurance_assets.stats.arrays import Matrix, Vector
+from insurance_assets.stats.design.matrix import Design
+from insurance_assets.stats.glm.losses import Loss
+from insurance_assets.stats.glm.quadratic import solve_lasso
+from insurance_assets.stats.glm.sandwich import solve
+
+_MAX_STEPS = 200
+_ROUNDING = 1e-12  # of the loss's scale: a sum over millions of rows is no more exact
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """`l1` is λ for each term, and `quadratic` the matrix P."""
+
+    l1: Vector | None = None
+    quadratic: Matrix | None = None
+
+    def __call__(self, coef: Vector) -> float:
+        lasso = 0.0 if self.l1 is None else self.l1 @ np.abs(coef)
+        return float(lasso + (0.0 if self.quadratic is None else coef @ self.quadratic @ coef / 2))
+
+
+@dataclass(frozen=True)
+class Point:
+    """The loss and X′u at some coefficients."""
+
+    coef: Vector
+    eta: Vector
+    value: float
+    gradient: Vector
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The minimiser, with the last point and a rough Hessian, to start a nearby problem from."""
+
+    coef: Vector
+    point: Point
+    hessian: Matrix
+
+
+@dataclass(frozen=True)
+class Objective:
+    design: Design
+    loss: Loss
+    offset: Vector | None = None
+
+    def predictor(self, coef: Vector) -> Vector:
+        eta = self.design.matvec(coef)
+        if self.offset is not None:
+            eta += self.offset
+        return eta
+
+    def at(self, coef: Vector) -> Point:
+        eta = self.predictor(coef)
+        with np.errstate(all="ignore"):  # a trial step may overflow; the line search rejects it
+            value, score = self.loss.evaluate(eta)
+            return Point(coef, eta, value, self.design.rmatvec(score))
+
+    def hessian(self, point: Point) -> Matrix:
+        """X′WX, damped so that an empty or repeated term cannot make it singular.
+
+        Damping shortens steps slightly and leaves the minimiser where it is.
+        """
+        gram = self.design.gram(self.loss.curvature(point.eta))
+        diagonal = np.diagonal(gram)
+        return gram + np.diag(1e-11 * diagonal + 1e-15 * diagonal.max() + 1e-300)
+
+    def first_guess(self) -> Vector:
+        coef = np.zeros(self.design.width)
+        coef[0] = self.loss.start - (0.0 if self.offset is None else self.offset.mean())
+        return coef
+
+
+def minimise(
+    objective: Objective,
+    penalty: Penalty | None = None,
+    start: Vector | Solution | None = None,
+    tolerance: float = 1e-13,
+) -> Solution:
+    """Step until the gain still on offer is under `tolerance` of the loss's scale.
+
+    A Hessian costs several passes over the rows, so one is kept, and corrected by each step,
+    while it goes on cutting that gain tenfold. Raises `FitError` rather than return an
+    unconverged fit.
+    """
+    penalty = penalty or Penalty()
+    if isinstance(start, Solution):
+        point, hessian = start.point, start.hessian
+    else:
+        point = objective.at(objective.first_guess() if start is None else start)
+        hessian = objective.hessian(point)
+    enough = tolerance * objective.loss.scale
+    previous_gain = np.inf
+    for _ in range(_MAX_STEPS):
+        goal, gain = _newton_goal(point, hessian, penalty)
+        if gain > max(enough, previous_gain / 10):
+            hessian = objective.hessian(point)
+            goal, gain = _newton_goal(point, hessian, penalty)
+        if gain <= enough:
+            return Solution(goal, point, hessian)
+        reached = _line_search(objective, penalty, point, goal, gain)
+        point, hessian, previous_gain = reached, _corrected(hessian, point, reached), gain
+    raise FitError(
+        f"The fit did not converge in {_MAX_STEPS} steps. Look for extreme values in the response "
+        "or in a numeric factor, and for levels with almost no data."
+    )
+
+
+def _newton_goal(point: Point, hessian: Matrix, penalty: Penalty) -> tuple[Vector, float]:
+    """The minimiser of the local quadratic, and the fall in the objective that it promises."""
+    if not (np.isfinite(point.value) and np.isfinite(hessian[0, 0])):
+        raise FitError("The fit overflowed. Look for extreme values in the response or weights.")
+    matrix, gradient = hessian, point.gradient
+    if penalty.quadratic is not None:
+        matrix, gradient = hessian + penalty.quadratic, gradient - penalty.quadratic @ point.coef
+    if penalty.l1 is None:
+        step = solve(matrix, gradient)
+        return point.coef + step, float(gradient @ step / 2)
+    goal, solved = solve_lasso(matrix, matrix @ point.coef + gradient, penalty.l1, point.coef)
+    if not solved:
+        raise FitError("The lasso step did not settle. Remove terms that repeat others.")
+    step = goal - point.coef
+    lasso = penalty.l1 @ (np.abs(goal) - np.abs(point.coef))
+    return goal, float(gradient @ step - step @ matrix @ step / 2 - lasso)
+
+
+def _corrected(hessian: Matrix, before: Point, after: Point) -> Matrix:
+    """BFGS: the nearest Hessian that has the curvature which this step met.
+
+    A large mismatch is rounding or a long step, and says nothing of the curvature here.
+    """
+    step, met = after.coef - before.coef, before.gradient - after.gradient
+    expected = hessian @ step
+    if not 0 < step @ expected / 2 < step @ met < 2 * step @ expected:
+        return hessian
+    added, removed = met / np.sqrt(step @ met), expected / np.sqrt(step @ expected)
+    return hessian + np.outer(added, added) - np.outer(removed, removed)
+
+
+def _line_search(
+    objective: Objective, penalty: Penalty, point: Point, goal: Vector, gain: float
+) -> Point:
+    step = goal - point.coef
+    share = min(1.0, objective.loss.longest_step / np.abs(step).max())
+    current = point.value + penalty(point.coef) + _ROUNDING * objective.loss.scale
+    for _ in range(50):
+        trial = objective.at(goal if share == 1 else point.coef + share * step)
+        if trial.value + penalty(trial.coef) <= current - 0.1 * share * gain:
+            return trial
+        share /= 2
+    raise FitError("No step improves the fit, yet it has not converged. Look for extreme values.")

@@ -1,0 +1,1 @@
+"""Cross-fitted prediction models that other estimates lean on."""

@@ -1,0 +1,1 @@
+"""Correcting for who bought: weighting, the control function and bounds."""

@@ -1,0 +1,1 @@
+"""A tariff as plain tables, and the price that it gives a risk."""
