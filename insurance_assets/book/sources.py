@@ -125,3 +125,22 @@ def check_sources(book: "Book") -> None:
             f"the response {response} needs claim {needs.get(response, 'amounts')}; name "
             "their columns, or remove it from [models] responses",
         )
+
+
+def columns_in(sql: str) -> list[str]:
+    """The columns that a SQL expression refers to."""
+    import polars as pl
+
+    try:
+        return list(dict.fromkeys(pl.sql_expr(sql).meta.root_names()))
+    except pl.exceptions.PolarsError as error:
+        raise ValueError(f"{sql!r} is not a SQL expression that can be read: {error}") from None
+
+
+def sql_columns(book: "Book") -> tuple[str, ...]:
+    """The columns of the quotes' source that the book's SQL refers to."""
+    expressions = [book.quotes.where, *book.derived.values()]
+    expressions += [peril.covered for peril in book.perils.values()]
+    expressions += [scenario.where for scenario in book.scenarios.values()]
+    names = (name for sql in filter(None, expressions) for name in columns_in(sql))
+    return tuple(name for name in dict.fromkeys(names) if name not in book.derived)

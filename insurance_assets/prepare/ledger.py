@@ -5,8 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
+from insurance_assets.book import FILE, ROW
 from insurance_assets.errors import DataError
+from insurance_assets.ingest.parsing.words import as_text
 from insurance_assets.prepare.screening import Sources, rejections, true
+from insurance_assets.prepare.split import Split, split
 
 DAYS_A_YEAR = 365
 LONGEST_MEDIAN = 5
@@ -33,14 +36,37 @@ class Step:
 
 @dataclass(frozen=True)
 class Ledger:
-    """The quotes that are kept, their outcomes row by row, and the steps that led there."""
+    """The quotes that are kept and, row for row, the table of the `ledger` asset."""
 
     quotes: pl.DataFrame
-    bound: np.ndarray
-    exposure: np.ndarray
-    claim_count: np.ndarray
-    claim_amount: np.ndarray
-    claim_excess: np.ndarray
+    table: pl.DataFrame
+
+    @property
+    def bound(self) -> np.ndarray:
+        return self.table["bound"].to_numpy()
+
+    @property
+    def exposure(self) -> np.ndarray:
+        return self.table["exposure"].to_numpy()
+
+    @property
+    def claim_count(self) -> np.ndarray:
+        return self.table["claim_count"].to_numpy()
+
+    @property
+    def claim_amount(self) -> np.ndarray:
+        return self.table["claim_amount"].to_numpy()
+
+    @property
+    def split(self) -> Split:
+        return Split(*(self.table[name].to_numpy() for name in ("cluster", "fold", "holdout")))
+
+
+@dataclass(frozen=True)
+class Accounts(Ledger):
+    """A ledger as it is built: with its claims, and the steps that led there."""
+
+    claims: pl.DataFrame
     steps: list[Step]
     running: int  # policies still on risk at the as-of date
     uncounted_cost: float  # of amounts that came without a count
@@ -61,7 +87,7 @@ class _Claims:
         self.count[rows], self.amount[rows] = 0, 0
 
 
-def build_ledger(sources: Sources, rejected: pl.DataFrame) -> Ledger:
+def build_ledger(sources: Sources, rejected: pl.DataFrame) -> Accounts:
     """Apply the as-of date, the rejections, the rules on amounts and the cap, in that order."""
     book, quotes, bound = sources.book, sources.quotes, sources.bound
     exposure = _exposure(sources)
@@ -97,19 +123,39 @@ def build_ledger(sources: Sources, rejected: pl.DataFrame) -> Ledger:
         live = np.flatnonzero(values)
         return np.bincount(quote_of[live], values[live], quotes.height)[kept].astype(float)
 
-    ledger = Ledger(
-        quotes if kept.all() else quotes.filter(kept),
-        bound[kept],
-        exposure[kept],
-        by_quote(claims.count),
-        by_quote(claims.amount),
-        by_quote(excess),
+    table = pl.DataFrame(
+        {
+            "row": np.arange(kept.sum()),
+            "position": np.flatnonzero(kept),
+            "bound": bound[kept],
+            "exposure": exposure[kept],
+            "claim_count": by_quote(claims.count),
+            "claim_amount": by_quote(claims.amount),
+            "claim_excess": by_quote(excess),
+        }
+    )
+    kept_quotes = quotes if kept.all() else quotes.filter(kept)
+    _require_something_to_model(Ledger(kept_quotes, table), sources)
+    live = np.flatnonzero(claims.count + claims.amount)
+    origin = (quotes if sources.claims is None else sources.claims)[live]
+    listed = pl.DataFrame(
+        {
+            "row": (np.cumsum(kept) - 1)[quote_of[live]],
+            "count": claims.count[live],
+            "amount": (claims.amount + excess)[live],
+            "excess": excess[live],
+            "file": as_text(origin[FILE]),
+            "source_row": origin[ROW],
+        }
+    ).with_columns(peril=pl.lit(None, pl.String), claim=pl.lit(None, pl.String))
+    return Accounts(
+        kept_quotes,
+        table.with_columns(**vars(split(kept_quotes, book))),
+        listed,
         [step for step in steps if step != Step(step.step)],
         int(np.count_nonzero(unearned)),
         claims.uncounted_cost,
     )
-    _require_something_to_model(ledger, sources)
-    return ledger
 
 
 def _numbers(frame: pl.DataFrame, name: str | None, absent: float, missing: float) -> np.ndarray:

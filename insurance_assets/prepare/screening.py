@@ -53,6 +53,13 @@ class Sources:
             return true(self.quotes[flag] == bool(section.bound))
         return np.ones(self.quotes.height, bool)
 
+    def kept_quotes(self, rejected: pl.DataFrame) -> pl.DataFrame:
+        """The quotes that are modelled, row for row with `experience`."""
+        kept = ~self.later_quotes
+        for rows in rejections(self.quotes, rejected, "quotes").values():
+            kept[rows] = False
+        return self.quotes.filter(kept)
+
     def quote_of(self, among: np.ndarray) -> np.ndarray:
         """For each claim, the position of the first quote among these with its id, or -1."""
         assert self.book.claims is not None

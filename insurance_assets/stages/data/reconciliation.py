@@ -14,13 +14,8 @@ from insurance_assets.prepare.ledger import (
     MEASURES,
     NO_AMOUNT,
     NO_COUNT,
-    Ledger,
     Step,
-    build_ledger,
-    looks_like_years,
 )
-from insurance_assets.prepare.screening import Sources
-from insurance_assets.stages.data.sources import load_sources, source_keys
 
 CLOSES = Check("closes", "What was read, with every change, is what is modelled.", blocking=True)
 COUNTS_MATCH = Check("counts_match_amounts", "Each claim counted has an amount, and the reverse.")
@@ -43,16 +38,15 @@ SCHEMA = pa.DataFrameSchema(
 
 
 def stages(book: Book) -> list[Stage]:
-    sources = source_keys(book)
     return [
         Stage(
             key="reconciliation",
             description="A step from the rows read to the rows modelled, hold-out included.",
-            inputs=(*sources, "rejected_rows", "experience"),
+            inputs=("ledger", "experience"),
             schema=SCHEMA,
             compute=_compute,
             checks=_checks(book),
-            settings=(*sources, "models.large_loss_cap"),
+            settings=("quotes", "claims"),
             lineage={name: [("experience", name)] for name in MEASURES[1:]},
         )
     ]
@@ -71,8 +65,8 @@ def _checks(book: Book) -> tuple[Check, ...]:
 
 
 def _compute(inputs: Inputs) -> Output:
-    sources, experience = load_sources(inputs), inputs.table("experience")
-    ledger = build_ledger(sources, inputs.table("rejected_rows"))
+    experience, facts = inputs.table("experience"), inputs.headlines("ledger")
+    steps = [Step(**line) for line in inputs.table("ledger", "steps").to_dicts()]
     # The last line is summed from the stored table, not carried down from the lines above it.
     totals = [float(experience[name].to_numpy().sum()) for name in MEASURES[1:]]
     modelled = Step("modelled", experience.height, *totals)
@@ -81,21 +75,19 @@ def _compute(inputs: Inputs) -> Output:
             {"step": step.step, "kind": "total" if step.step in ("read", "modelled") else "change"}
             | {"rows": step.rows}
             | {name: float(getattr(step, name)) + 0.0 for name in MEASURES[1:]}
-            for step in (*ledger.steps, modelled)
+            for step in (*steps, modelled)
         ]
     )
     checks = _checks(inputs.book)
-    findings = [_closes(ledger.steps, modelled)]
+    findings = [_closes(steps, modelled)]
     if COUNTS_MATCH in checks:
-        findings.append(_counts_match(ledger))
+        findings.append(_counts_match(steps, facts["uncounted_cost"]))
     if IN_YEARS in checks:
-        findings.append(_in_years(sources))
+        findings.append(_in_years(facts["median_exposure"], bool(facts["exposure_in_years"])))
     if CLAIMS_DATED in checks:
-        findings.append(_claims_dated(ledger))
+        findings.append(_claims_dated(facts["policies_running"]))
     headlines = {name: value for name, value in asdict(modelled).items() if name != "step"}
-    return Output(
-        table, headlines={"rows_read": ledger.steps[0].rows, **headlines}, findings=findings
-    )
+    return Output(table, headlines={"rows_read": steps[0].rows, **headlines}, findings=findings)
 
 
 def _closes(steps: list[Step], modelled: Step) -> Finding:
@@ -114,12 +106,11 @@ def _closes(steps: list[Step], modelled: Step) -> Finding:
     return CLOSES.at_most(gaps[worst], _TOLERANCE, message)
 
 
-def _counts_match(ledger: Ledger) -> Finding:
+def _counts_match(steps: list[Step], cost: float) -> Finding:
     left_out, added = (
-        abs(sum(step.claim_count for step in ledger.steps if step.step.startswith(line)))
+        abs(sum(step.claim_count for step in steps if step.step.startswith(line)))
         for line in (NO_AMOUNT, NO_COUNT)
     )
-    cost = ledger.uncounted_cost
     sentences = []
     if left_out:
         sentences.append(f"{left_out:,.0f} claims have no amount, and are left out of the counts.")
@@ -129,8 +120,7 @@ def _counts_match(ledger: Ledger) -> Finding:
     return COUNTS_MATCH.at_most(left_out + added, 0, message)
 
 
-def _in_years(sources: Sources) -> Finding:
-    median, believable = looks_like_years(sources)
+def _in_years(median: float, believable: bool) -> Finding:
     message = f"The median exposure is {median:,.4g}."
     if not believable:
         unit = "days" if median > 25 else "months"
@@ -141,12 +131,12 @@ def _in_years(sources: Sources) -> Finding:
     return Finding(IN_YEARS, believable, median, LONGEST_MEDIAN, message)
 
 
-def _claims_dated(ledger: Ledger) -> Finding:
+def _claims_dated(running: int) -> Finding:
     message = "No policy runs past the as-of date."
-    if ledger.running:
+    if running:
         message = (
-            f"{ledger.running:,} policies run past the as-of date, and their claims have no dates. "
+            f"{running:,} policies run past the as-of date, and their claims have no dates. "
             "They keep their whole exposure and all their claims, so that frequency is not "
             "distorted. To cut both at the date, give a claims file with date under [claims]."
         )
-    return CLAIMS_DATED.at_most(ledger.running, 0, message)
+    return CLAIMS_DATED.at_most(running, 0, message)

@@ -7,6 +7,7 @@ from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Book
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
 from insurance_assets.prepare.screening import Sources, reject, rejections
+from insurance_assets.stages.data import ledger
 from insurance_assets.stages.data.sources import load_sources, source_keys
 
 NONE_REJECTED = Check("no_rows_rejected", "Every row known at the as-of date could be used.")
@@ -39,7 +40,8 @@ def stages(book: Book) -> list[Stage]:
             checks=(NONE_REJECTED, FEW_REJECTED),
             settings=(*sources, "factors", "models.holdout_from"),
             lineage={name: [(s, origin) for s in sources] for name, origin in origins.items()},
-        )
+        ),
+        *ledger.stages(book),
     ]
 
 
