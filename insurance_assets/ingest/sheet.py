@@ -12,8 +12,9 @@ import polars as pl
 from insurance_assets.book import Dialect
 from insurance_assets.errors import BookError, DataError, suggestion
 
-# "either" is a number or a text, whichever the column turns out to hold.
-Kind = Literal["number", "text", "id", "flag", "date", "either"]
+# "either" is a number or a text, whichever the column turns out to hold. "any" may also be a
+# date, or true and false.
+Kind = Literal["number", "text", "id", "flag", "date", "either", "any"]
 
 HEAD_ROWS = 200
 
@@ -22,7 +23,8 @@ HEAD_ROWS = 200
 class Request:
     """What to read. `section` is the part of the book that messages point to.
 
-    `yes` has the flags whose values the book spells out, each with those that mean yes.
+    `yes` has the flags whose values the book spells out, each with those that mean yes. `missing`
+    has the words that mean unknown in one column alone.
     """
 
     columns: Mapping[str, Kind]
@@ -30,6 +32,7 @@ class Request:
     section: str = "quotes"
     every_column: bool = False
     yes: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    missing: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def remedy(self, setting: str) -> str:
         return f"Set {setting} under [{self.section}] in the book."
@@ -52,6 +55,7 @@ class Sheet:
     faults: Mapping[int, str] = field(default_factory=dict)
     separator: str | None = None
     notes: Sequence[str] = ()
+    header: Sequence[str] = ()
 
 
 def row_numbers(first: int, count: int) -> pl.Series:

@@ -1,8 +1,8 @@
 """Reading a book's quotes or claims into one typed table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any
 
 import polars as pl
 
@@ -11,9 +11,10 @@ from insurance_assets.errors import DataError
 from insurance_assets.ingest.files import SourceFile, find_files
 from insurance_assets.ingest.parsing.cells import Typed, type_sheets
 from insurance_assets.ingest.readers.formats import frame_sheet, read_sheet
-from insurance_assets.ingest.sheet import Kind, Request, Sheet, empty_file
+from insurance_assets.ingest.roles import SourceName, column_kinds, factor_kinds
+from insurance_assets.ingest.sheet import Request, Sheet, empty_file
 
-SourceName = Literal["quotes", "claims"]
+__all__ = ["Reading", "factor_kinds", "read_files", "read_frame", "read_source"]
 
 _FILES = {"file": pl.String, "sha256": pl.String, "bytes": pl.Int64, "rows": pl.Int64}
 
@@ -25,54 +26,34 @@ class Reading:
     table: pl.DataFrame
     files: pl.DataFrame
     notes: Sequence[str]
+    header: Sequence[str]
 
 
-def column_kinds(book: Book, source: SourceName) -> dict[str, Kind]:
-    """The columns that the book names in a source. One with two roles takes the stricter type."""
-    roles: list[tuple[Kind, Sequence[str | None]]]
+def source_request(book: Book, source: SourceName) -> Request:
+    """What the book asks of a source."""
+    request = Request(column_kinds(book, source), getattr(book, source), source)
     if source == "claims":
-        assert book.claims is not None
-        claims = book.claims
-        roles = [("id", claims.id), ("date", [claims.date]), ("number", [claims.amount])]
-    else:
-        quotes, selection = book.quotes, book.selection
-        roles = [
-            ("id", [*quotes.id, quotes.customer]),
-            ("date", [quotes.date]),
-            ("flag", [quotes.bound, quotes.lapsed, quotes.renewal]),
-            ("number", [quotes.exposure, quotes.price, quotes.claim_count, quotes.claim_amount]),
-            *((kind, [name]) for name, kind in factor_kinds(book).items()),
-            ("either", [*selection.instruments, *selection.covariates]),
-        ]
-    strictness = ["either", "text", "id", "number", "flag", "date"]
-    kinds: dict[str, Kind] = {}
-    for kind, names in roles:
-        for name in filter(None, names):
-            kinds[name] = max(kind, kinds.get(name, kind), key=strictness.index)
-    return kinds
-
-
-def factor_kinds(book: Book) -> dict[str, Kind]:
-    return {name: "number" if f.is_numeric else "text" for name, f in book.factors.items()}
-
-
-def _request(book: Book, source: SourceName) -> Request:
+        return request
     quotes = book.quotes
     flag = quotes.bound or quotes.lapsed
-    yes = {flag: quotes.yes} if source == "quotes" and flag and quotes.yes else {}
-    return Request(column_kinds(book, source), getattr(book, source), source, yes=yes)
+    return replace(
+        request,
+        yes={flag: quotes.yes} if flag and quotes.yes else {},
+        missing={name: factor.missing for name, factor in book.factors.items() if factor.missing},
+    )
 
 
-def read_source(book: Book, source: SourceName) -> Reading:
+def read_source(book: Book, source: SourceName, request: Request | None = None) -> Reading:
     """Read a source from the files that the book names."""
-    return read_files(find_files(getattr(book, source).path, book.folder), _request(book, source))
+    files = find_files(getattr(book, source).path, book.folder)
+    return read_files(files, request or source_request(book, source))
 
 
-def read_frame(book: Book, source: SourceName, frame: Any, name: str) -> Reading:
+def read_frame(frame: Any, name: str, request: Request) -> Reading:
     """Type an upstream asset's frame, as a file's cells are typed."""
-    request = _request(book, source)
-    (typed,) = type_sheets([frame_sheet(frame, name, request)], request)
-    return Reading(_stack([typed], name), pl.DataFrame(schema=_FILES), typed.notes)
+    sheet = frame_sheet(frame, name, request)
+    (typed,) = type_sheets([sheet], request)
+    return Reading(_stack([typed], name), pl.DataFrame(schema=_FILES), typed.notes, sheet.header)
 
 
 def read_files(files: Sequence[SourceFile], request: Request) -> Reading:
@@ -92,7 +73,8 @@ def read_files(files: Sequence[SourceFile], request: Request) -> Reading:
                 + f"narrow path under [{request.section}] in the book."
             )
     notes = [note for part in parts for note in part.notes]
-    return Reading(_stack(parts, " and ".join(names[:3])), record, notes)
+    header = list(dict.fromkeys(name for sheet in sheets for name in sheet.header))
+    return Reading(_stack(parts, " and ".join(names[:3])), record, notes, header)
 
 
 def _read_file(file: SourceFile, request: Request) -> tuple[Sheet, str, int]:

@@ -3,12 +3,12 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from insurance_assets.book import FILE, PROBLEM, ROW, VALUE
+from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Dialect
 from insurance_assets.errors import DataError
 from insurance_assets.ingest.parsing import words
 from insurance_assets.ingest.parsing.dates import Dates, date_order, scan_dates
@@ -22,7 +22,8 @@ from insurance_assets.ingest.parsing.numbers import (
 from insurance_assets.ingest.parsing.trimmings import empty_rows, repeated_headers, totals_rows
 from insurance_assets.ingest.sheet import Kind, Request, Sheet
 
-_MOSTLY = 0.9
+_MOSTLY = 0.9  # with fewer numbers than this, a column is one of labels, not one with slips
+_GLANCE = 10_000  # enough values to tell what a column holds
 _HUGE = 1e100  # some systems write infinity as the largest float, whose sums overflow
 _NOUNS = {"number": "number", "either": "number", "date": "date", "flag": "yes or no"}
 
@@ -41,6 +42,12 @@ class Typed:
 
 def type_sheets(sheets: Sequence[Sheet], request: Request) -> list[Typed]:
     """Type the sheets of one source together: one may settle what another leaves in doubt."""
+    held = {
+        name: held_kind([sheet.cells[name] for sheet in sheets], request.dialect)
+        for name, kind in request.columns.items()
+        if kind == "any"
+    }
+    request = replace(request, columns={**request.columns, **held})
     with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
         scans = [_scan_sheet(sheet, request, pool) for sheet in sheets]
         # A column that is text in one file is text in all.
@@ -53,6 +60,21 @@ def type_sheets(sheets: Sequence[Sheet], request: Request) -> list[Typed]:
             if numbers and kind == "number":
                 require_one_unit(name, numbers)
         return [_type_sheet(i, sheets, scans, kinds, request, pool) for i in range(len(sheets))]
+
+
+def held_kind(columns: Sequence[pl.Series], dialect: Dialect) -> Kind:
+    """What a column with no role holds, judged by its first values in each file."""
+    heads = [words.as_text(column.drop_nulls().head(_GLANCE)) for column in columns]
+    values = words.without_missing(pl.concat(heads), dialect).drop_nulls()
+    if values.is_empty():
+        return "either"
+    if values.str.to_lowercase().is_in(["true", "false"]).all():
+        return "flag"
+    if scan_numbers(values, dialect).share_read >= _MOSTLY:
+        return "either"
+    dates = scan_dates(values, dialect)
+    read = max(dates.values(order).count() for order in ("dmy", "mdy"))
+    return "date" if read >= _MOSTLY * len(values) else "text"
 
 
 def _scan_sheet(sheet: Sheet, request: Request, pool: ThreadPoolExecutor) -> dict[str, Scan]:
@@ -173,9 +195,9 @@ def _problems(
         if kinds[name] in _NOUNS and column.null_count() > raw.null_count():
             lost = (column.is_null() & raw.is_not_null()).arg_true()
             text = words.without_missing(words.as_text(raw.gather(lost)), request.dialect)
-            record(
-                lost.filter(text.is_not_null()), f"unreadable {_NOUNS[kinds[name]]} in {name}", raw
-            )
+            unknown = words.is_among(text, request.missing.get(name, ()))
+            problem = f"unreadable {_NOUNS[kinds[name]]} in {name}"
+            record(lost.filter(text.is_not_null() & ~unknown), problem, raw)
         if column.dtype == pl.Float64 and _has_infinities(column):
             infinite = ~column.is_between(-_HUGE, _HUGE)
             record(infinite.arg_true(), f"infinite {name}", raw)

@@ -143,6 +143,7 @@ def _parse(
         faults=faults,
         separator=layout.separator,
         notes=_joined_lines(data, layout, frame.height, file),
+        header=names,
     )
 
 

@@ -57,16 +57,18 @@ def frame_sheet(frame: Any, name: str, request: Request) -> Sheet:
     if type(frame).__module__.startswith("pyarrow"):
         frame = pl.DataFrame(frame)
     if isinstance(frame, pl.DataFrame):
-        cells = pick(frame, match_columns(frame.columns, request, name))
+        header = frame.columns
+        cells = pick(frame, match_columns(header, request, name))
     elif hasattr(frame, "iloc"):
         frame = frame.reset_index(drop=not any(frame.index.names))
-        positions = match_columns([str(column) for column in frame.columns], request, name)
+        header = [str(column) for column in frame.columns]
+        positions = match_columns(header, request, name)
         cells = pl.DataFrame(
             [_from_pandas(frame.iloc[:, i]).alias(n) for n, i in positions.items()]
         )
     else:
         raise DataError(f"{name} is a {type(frame).__name__}. Supply a polars or pandas frame.")
-    return Sheet(name, cells, row_numbers(1, cells.height))
+    return Sheet(name, cells, row_numbers(1, cells.height), header=header)
 
 
 def _from_pandas(column: Any) -> pl.Series:
@@ -98,6 +100,7 @@ def _read_parquet(data: bytes, file: str, request: Request) -> Sheet:
         cells=pl.DataFrame([columns[header[i]].alias(name) for name, i in positions.items()]),
         rows=row_numbers(1, parquet.metadata.num_rows),
         whole=pl.DataFrame(columns) if request.every_column else None,
+        header=header,
     )
 
 
@@ -118,7 +121,15 @@ def _read_json(data: bytes, file: str, request: Request) -> Sheet:
     whole = pl.concat(batches, how="diagonal")
     cells = pick(whole, match_columns(whole.columns, request, file))
     rows_read = row_numbers(1, whole.height)
-    return Sheet(file, cells, rows_read, whole if request.every_column else None, faults, ",")
+    return Sheet(
+        file,
+        cells,
+        rows_read,
+        whole if request.every_column else None,
+        faults,
+        ",",
+        header=whole.columns,
+    )
 
 
 def _json_records(data: bytes, file: str, decimal: str) -> Iterator[Any]:

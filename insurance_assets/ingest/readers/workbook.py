@@ -64,6 +64,7 @@ def read_workbook(data: bytes, file: str, request: Request) -> Sheet:
         cells=body(positions),
         rows=row_numbers(index + 2, text.height - index - 1),
         whole=body(everything) if request.every_column else None,
+        header=list(everything),
     )
 
 

@@ -1,18 +1,37 @@
 """The quotes and the claims, typed: the only stages that look outside the store."""
 
+import re
+from dataclasses import replace
 from functools import partial
 
 import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Book
-from insurance_assets.ingest.sheet import Kind
-from insurance_assets.ingest.source import SourceName, column_kinds, read_frame, read_source
+from insurance_assets.errors import BookError, DataError
+from insurance_assets.ingest.roles import SourceName, column_kinds
+from insurance_assets.ingest.sheet import Kind, Request, column_key
+from insurance_assets.ingest.source import Reading, read_frame, read_source, source_request
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
 from insurance_assets.prepare.screening import Sources
 
 _LOGS: dict[SourceName, str] = {"quotes": "quote_log", "claims": "claim_log"}
+_CLAIM, _NUMBER = (
+    "(claims?|clm|loss|sinistre|sin|schaden)",
+    "(id|no|num|number|nummer|numero|nr|ref|reference|key)",
+)
+_CLAIM_ID = re.compile(f"{_CLAIM}{_NUMBER}?|{_NUMBER}{_CLAIM}")
+# Each of these can name a column of the quotes.
+_QUOTE_SETTINGS = (
+    "quotes",
+    "factors",
+    "selection",
+    "derived",
+    "perils",
+    "scenarios",
+    "tariff.current",
+)
 
 
 def stages(book: Book) -> list[Stage]:
@@ -52,7 +71,7 @@ def _stage(book: Book, source: SourceName) -> Stage:
         inputs=(_LOGS[source],),
         schema=pa.DataFrameSchema(schema),
         compute=partial(_compute, source),
-        settings=(source, "factors", "selection") if source == "quotes" else (source,),
+        settings=_QUOTE_SETTINGS if source == "quotes" else (source,),
         lineage={name: [(_LOGS[source], name)] for name in kinds},
     )
 
@@ -65,18 +84,44 @@ def _typed_column(kind: Kind) -> pa.Column:
         "flag": columns.flag("Yes or no.", nullable=True),
         "date": pa.Column(pl.Date, nullable=True, description="A date."),
         "either": pa.Column(None, nullable=True, description="A number or a label."),
+        "any": pa.Column(None, nullable=True, description="A value that the book's SQL uses."),
     }[kind]
 
 
 def _compute(source: SourceName, inputs: Inputs) -> Output:
-    book, log = inputs.book, _LOGS[source]
-    if getattr(book, source).path is None:
-        reading = read_frame(book, source, inputs.table(log), log)
-    else:
-        reading = read_source(book, source)
+    reading = _read(source, inputs, source_request(inputs.book, source))
     return Output(
         reading.table,
-        details={"sources": reading.files},
+        details={"sources": reading.files, "header": _header(source, inputs, reading)},
         headlines={"rows": reading.table.height, "files": reading.files.height},
         notes=reading.notes,
     )
+
+
+def _read(source: SourceName, inputs: Inputs, request: Request) -> Reading:
+    if getattr(inputs.book, source).path is None:
+        return read_frame(inputs.table(_LOGS[source]), _LOGS[source], request)
+    return read_source(inputs.book, source, request)
+
+
+def _header(source: SourceName, inputs: Inputs, reading: Reading) -> pl.DataFrame:
+    """Every column of the source, so that later checks can point to one that the book leaves out."""
+    used, claims = set(map(column_key, reading.table.columns)), inputs.book.claims
+    may_be_movements = source == "claims" and claims is not None and claims.claim is None
+    rows = []
+    for name in reading.header:
+        is_used = column_key(name) in used
+        suspect = may_be_movements and not is_used and _CLAIM_ID.fullmatch(column_key(name))
+        rows.append((name, is_used, _repeats(name, inputs) if suspect else None))
+    schema = {"column": pl.String, "used": pl.Boolean, "repeats": pl.Int64}
+    return pl.DataFrame(rows, schema, orient="row")
+
+
+def _repeats(name: str, inputs: Inputs) -> int | None:
+    request = source_request(inputs.book, "claims")
+    request = replace(request, columns={**request.columns, name: "id"})
+    try:
+        ids = _read("claims", inputs, request).table[name].drop_nulls()
+    except (BookError, DataError):  # a column that the book does not name cannot stop the run
+        return None
+    return len(ids) - ids.n_unique()

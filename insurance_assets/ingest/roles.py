@@ -1,0 +1,101 @@
+"""Which columns a book names in each source, and what each must hold."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import polars as pl
+
+from insurance_assets.book import Book
+from insurance_assets.errors import BookError
+from insurance_assets.ingest.sheet import Kind
+
+SourceName = Literal["quotes", "claims"]
+
+_Roles = Iterable[tuple[Kind, Sequence[str | None]]]
+_STRICTNESS = ("any", "either", "text", "id", "number", "flag", "date")
+
+
+def column_kinds(book: Book, source: SourceName) -> dict[str, Kind]:
+    """The columns to read from a source. One with two roles takes the stricter type."""
+    if source == "claims":
+        return _strictest(_claim_roles(book))
+    return {name: kind for name, kind in quote_kinds(book).items() if name not in book.derived}
+
+
+def quote_kinds(book: Book) -> dict[str, Kind]:
+    """Every column of the quotes that the book uses, whether it is read or derived."""
+    conditions = [book.quotes.where, *(peril.covered for peril in book.perils.values())]
+    conditions += [scenario.where for scenario in book.scenarios.values()]
+    operands = sql_kinds([*book.derived.values(), *filter(None, conditions)])
+    named = _strictest(_quote_roles(book))
+    return named | {name: kind for name, kind in operands.items() if name not in named}
+
+
+def factor_kinds(book: Book) -> dict[str, Kind]:
+    """What each rating factor's column must hold."""
+    return {name: "number" if f.is_numeric else "text" for name, f in book.factors.items()}
+
+
+def kinds_behind(book: Book, names: Iterable[str]) -> dict[str, Kind]:
+    """The columns of a file that these columns of the quotes are, or are derived from."""
+    kinds, wanted = quote_kinds(book), list(dict.fromkeys(names))
+    for name in wanted:  # grows as it is walked
+        if name in book.derived:
+            wanted += [other for other in sql_columns(book.derived[name]) if other not in wanted]
+    return {name: kinds[name] for name in wanted if name not in book.derived}
+
+
+def sql_columns(sql: str) -> list[str]:
+    """The columns that a SQL expression refers to."""
+    try:
+        return list(dict.fromkeys(pl.sql_expr(sql).meta.root_names()))
+    except pl.exceptions.PolarsError as error:
+        cause = str(error).partition("\n")[0]
+        raise BookError(f"{sql!r} is not a SQL expression ({cause}). Correct it.") from None
+
+
+def sql_kinds(expressions: Iterable[str]) -> dict[str, Kind]:
+    """A column that is compared with quoted text is text. Any other is whatever it holds."""
+    return _strictest(
+        ("text" if _compared_with_text(name, sql) else "any", [name])
+        for sql in expressions
+        for name in sql_columns(sql)
+    )
+
+
+def _compared_with_text(name: str, sql: str) -> bool:
+    comparison = r"(=|<>|!=|(not\s+)?(in\s*\(|i?like))"
+    pattern = rf"(?i)(?<!\w){re.escape(name)}[\"`]?\s*{comparison}\s*'(?!\d{{4}}-\d\d-\d\d')"
+    return bool(re.search(pattern, sql))
+
+
+def _claim_roles(book: Book) -> _Roles:
+    claims = book.claims
+    assert claims is not None
+    yield "id", [*claims.id, claims.claim]
+    yield "date", [claims.date, claims.occurred, claims.booked]
+    yield "number", [claims.amount]
+    yield "text", [claims.peril]
+
+
+def _quote_roles(book: Book) -> _Roles:
+    quotes, selection = book.quotes, book.selection
+    yield "id", [*quotes.id, quotes.customer]
+    yield "date", [quotes.date, quotes.start, quotes.end]
+    yield "flag", [quotes.bound, quotes.lapsed, quotes.renewal, quotes.declined]
+    yield "number", [quotes.exposure, quotes.price, quotes.claim_count, quotes.claim_amount]
+    for name, kind in factor_kinds(book).items():
+        yield kind, [name]
+    yield "either", [*selection.instruments, *selection.covariates]
+    yield "number", [book.tariff.current]
+    for peril in book.perils.values():
+        yield "number", [peril.claim_count, peril.claim_amount]
+
+
+def _strictest(roles: _Roles) -> dict[str, Kind]:
+    kinds: dict[str, Kind] = {}
+    for kind, names in roles:
+        for name in filter(None, names):
+            kinds[name] = max(kind, kinds.get(name, kind), key=_STRICTNESS.index)
+    return kinds
