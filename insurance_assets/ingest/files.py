@@ -51,7 +51,9 @@ class SourceFile:
             return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def source_hashes(book: Book, source: Literal["quotes", "claims"]) -> dict[str, str]:
+def source_hashes(
+    book: Book, source: Literal["quotes", "claims"], known: dict[str, str] | None = None
+) -> dict[str, str]:
     """The SHA-256 of each file that a source names now; empty if it is not read from files."""
     section = getattr(book, source)
     if section is None or section.path is None:

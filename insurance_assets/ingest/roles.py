@@ -28,8 +28,10 @@ def quote_kinds(book: Book) -> dict[str, Kind]:
     conditions = [book.quotes.where, *(peril.covered for peril in book.perils.values())]
     conditions += [scenario.where for scenario in book.scenarios.values()]
     operands = sql_kinds([*book.derived.values(), *filter(None, conditions)])
+    groupings = _strictest([("id", [book.selection.risk, book.selection.review])])
+    # Rows can be grouped, and SQL evaluated, in whatever type another role gives a column.
     named = _strictest(_quote_roles(book))
-    return named | {name: kind for name, kind in operands.items() if name not in named}
+    return named | {n: kind for n, kind in (operands | groupings).items() if n not in named}
 
 
 def factor_kinds(book: Book) -> dict[str, Kind]:

@@ -105,7 +105,7 @@ def _read(source: SourceName, inputs: Inputs, request: Request) -> Reading:
 
 
 def _header(source: SourceName, inputs: Inputs, reading: Reading) -> pl.DataFrame:
-    """Every column of the source, so that later checks can point to one that the book leaves out."""
+    """Every column of the source, so that a check can point to one that the book leaves out."""
     used, claims = set(map(column_key, reading.table.columns)), inputs.book.claims
     may_be_movements = source == "claims" and claims is not None and claims.claim is None
     rows = []
