@@ -1,5 +1,9 @@
 """A book's stages. To add one, write its module and name it here, after its inputs."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+from types import ModuleType
+
 from insurance_assets.book import Book
 from insurance_assets.pipeline.stage import Stage
 from insurance_assets.report import pack
@@ -14,8 +18,10 @@ from insurance_assets.stages.models import (
     dispersion,
     elastic_net,
     factor_tests,
+    frame,
     relativities,
     shapes,
+    tariff,
     validation,
 )
 from insurance_assets.stages.results import model_change, prices
@@ -27,14 +33,22 @@ from insurance_assets.stages.selection import (
     sensitivity,
 )
 
-INGESTION = sources, rejected_rows, factor_levels, experience, reconciliation
+DATA = sources, rejected_rows, factor_levels, experience, reconciliation
 SELECTION = propensity, selection_test, market_means, sensitivity, price_effects
-MODELS = elastic_net, relativities, factor_tests, dispersion, shapes
-RESULTS = validation, prices, model_change
+MODELS = frame, elastic_net, tariff, relativities, factor_tests, dispersion, shapes, validation
+RESULTS = prices, model_change
 
 
 def stages(book: Book) -> list[Stage]:
     """Every stage that applies to a book, each after its inputs. The pack reports on them all."""
-    modules = *INGESTION, *SELECTION, *MODELS, *RESULTS
-    upstream = [stage for module in modules for stage in module.stages(book)]
+    upstream = [
+        *(replace(stage, group="data") for stage in _of(DATA, book)),
+        *(replace(stage, group="selection") for stage in _of(SELECTION, book)),
+        *_of(MODELS, book),
+        *_of(RESULTS, book),
+    ]
     return [*upstream, pack.stage(book, upstream)]
+
+
+def _of(modules: Iterable[ModuleType], book: Book) -> list[Stage]:
+    return [stage for module in modules for stage in module.stages(book)]

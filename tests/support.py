@@ -9,17 +9,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from insurance_assets import graph
 from insurance_assets.book import Book
 from insurance_assets.pipeline.stage import Finding, Output, Stage
-from insurance_assets.stages.data import (
-    experience,
-    factor_levels,
-    reconciliation,
-    rejected_rows,
-    sources,
-)
-
-INGESTION = (sources, rejected_rows, factor_levels, experience, reconciliation)
 
 SMALL_BOOK = {
     "quotes": {
@@ -67,20 +59,28 @@ class MemoryInputs:
 
 
 def run_stages(book, *modules, as_of=None, reference=None, supplied=None) -> dict[str, Output]:
-    """Run ingestion, then the modules' stages, holding each to its schema and blocking checks.
+    """Run the data stages, the modules' and those they need, held to schemas and blocking checks.
 
     `reference` is the result of an earlier call. `supplied` maps keys to upstream frames, or to
     outputs that stand in for their stages.
     """
     outputs = {k: v if isinstance(v, Output) else Output(v) for k, v in (supplied or {}).items()}
-    pending = [s for m in dict.fromkeys([*INGESTION, *modules]) for s in m.stages(book)]
-    pending = [stage for stage in pending if stage.key not in outputs]
+    known = {s.key: s for s in graph.stages(book)}
+    asked = {s.key: s for m in [*graph.DATA, *modules] for s in m.stages(book)}
+    known, needed, keys = known | asked, set(), list(asked)
+    while keys:
+        if (key := keys.pop()) in known and key not in outputs and key not in needed:
+            needed.add(key)
+            keys += known[key].inputs
+    pending = [stage for stage in known.values() if stage.key in needed]
     while pending:
         waiting = {stage.key for stage in pending}
         stage = next(stage for stage in pending if waiting.isdisjoint(stage.inputs))
         pending = [other for other in pending if other is not stage]
         output = stage.compute(MemoryInputs(book, as_of, stage, outputs, reference or {}))
         stage.schema.validate(output.table)
+        for name in stage.details.keys() & output.details.keys():
+            stage.details[name].validate(output.details[name])
         for result in output.findings:
             assert result.check in stage.checks, f"{result.check.name} is not declared"
             if result.check.blocking and not result.passed:

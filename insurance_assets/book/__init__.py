@@ -47,6 +47,7 @@ class Book(Section):
 
     name: str = Field(description="The first part of every asset key.")
     purpose: str | None = Field(None, description="What the model is for, for the sign-off pack.")
+    currency: str | None = Field(None, description="The currency of amounts, for the pack.")
     quotes: Quotes
     claims: Claims | None = None
     factors: dict[str, Factor] = Field(min_length=1)

@@ -16,6 +16,7 @@ TERM_COLUMNS: dict[str, pa.Column] = {
     "factor": col.text("The rating factor, or a pair of them"),
     "level": col.text("The level; for a linear factor, the step that its slope is for"),
 }
+SLOPES = pa.DataFrameSchema(TERM_COLUMNS, strict=True)
 LEVEL_COLUMNS: dict[str, pa.Column] = {
     **TERM_COLUMNS,
     "kind": col.text(
@@ -40,17 +41,26 @@ def ratio(log_value: Vector) -> Vector:
     return np.exp(np.clip(log_value, -700, 700))
 
 
-def term_labels(terms: Terms, levels: pl.DataFrame) -> pl.DataFrame:
-    """`factor` and `level` for each term. `levels` is the `factor_levels` table."""
-    labels = [_slope_label(t.factor, levels) if t.kind == "slope" else t.level for t in terms]
+def slope_labels(levels: pl.DataFrame) -> pl.DataFrame:
+    """The step that each linear factor's relativity is for. `levels` is `factor_levels`."""
+    rows = levels.filter(kind="linear").unique("factor", keep="first", maintain_order=True)
+    steps = [
+        (factor, _step(*scale)) for factor, *scale in rows["factor", "transform", "unit"].rows()
+    ]
+    return pl.DataFrame(steps, col.dtypes(SLOPES), orient="row")
+
+
+def _step(transform: str | None, unit: float) -> str:
+    if transform:
+        return f"per unit of {transform}"
+    return f"per {unit:,.0f}" if unit >= 1 else f"per {unit:g}"
+
+
+def term_labels(terms: Terms, slopes: pl.DataFrame) -> pl.DataFrame:
+    """`factor` and `level` for each term."""
+    steps = dict(slopes.rows())
+    labels = [steps[t.factor] if t.kind == "slope" else t.level for t in terms]
     return pl.DataFrame({"factor": [t.factor for t in terms], "level": labels})
-
-
-def _slope_label(factor: str, levels: pl.DataFrame) -> str:
-    row = levels.filter(pl.col("factor") == factor).row(0, named=True)
-    if row["transform"]:
-        return f"per unit of {row['transform']}"
-    return f"per {row['unit']:,.0f}" if row["unit"] >= 1 else f"per {row['unit']:g}"
 
 
 @dataclass(frozen=True)
@@ -62,12 +72,13 @@ class ByLevel:
     positions: Index
 
     @classmethod
-    def of(cls, terms: Terms, levels: pl.DataFrame) -> "ByLevel":
+    def of(cls, terms: Terms, slopes: pl.DataFrame) -> "ByLevel":
+        steps = dict(slopes.rows())
         rows: list[tuple[str, str, str, bool, int]] = []
         for f in terms.features:
             own = iter(terms.by_factor[f.name].tolist())
             if isinstance(f, Number):
-                rows.append((f.name, _slope_label(f.name, levels), "slope", f.control, next(own)))
+                rows.append((f.name, steps[f.name], "slope", f.control, next(own)))
                 rows += [(f.name, MISSING, "level", f.control, j) for j in own]
             else:
                 for k, level in enumerate(f.levels):
@@ -84,6 +95,10 @@ class ByLevel:
         schema = {"factor": pl.String, "level": pl.String, "kind": pl.String, "control": pl.Boolean}
         frame = pl.DataFrame([row[:-1] for row in rows], schema=schema, orient="row")
         return cls(terms, frame, np.array([row[-1] for row in rows], int))
+
+    @property
+    def keys(self) -> pl.DataFrame:
+        return self.rows.select(*TERM_COLUMNS)
 
     def spread(self, by_term: Vector, base: float = 0.0) -> Vector:
         return np.append(by_term, base)[self.positions]

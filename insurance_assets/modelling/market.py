@@ -1,27 +1,35 @@
 """The market's mean by the control function: the corrected model, averaged over all quotes."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from insurance_assets.modelling.by_level import ratio
-from insurance_assets.modelling.portfolio import Portfolio, columns_of
+from insurance_assets.modelling.correction import Probit
+from insurance_assets.modelling.portfolio import Portfolio
+from insurance_assets.modelling.spec import ModelSpec, spec_of
+from insurance_assets.modelling.terms import columns_of, enum_levels
+from insurance_assets.stats.arrays import Index
 from insurance_assets.stats.design.matrix import Coded, Design
+from insurance_assets.stats.design.terms import Terms
 from insurance_assets.stats.glm.debias import Estimate, debias
 from insurance_assets.stats.glm.population import population_means
+from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.glm.sandwich import critical_value
-from insurance_assets.tariff.rating import enum_levels
 
 
 @dataclass(frozen=True)
 class Market:
     portfolio: Portfolio
+    _designs: dict[Terms, Design] = field(default_factory=dict)
+    _frequencies: dict[str | None, Estimate] = field(default_factory=dict)
+    _samples: dict[str, tuple[Sample, Index]] = field(default_factory=dict)
 
     def means(
-        self, response: str, *, by: Iterable[str] = (), theta: float | None = None
+        self, spec: ModelSpec, *, by: Iterable[str] = (), theta: float | None = None
     ) -> pl.DataFrame:
         """The first row is overall, with no factor or level. The levels of `by` follow."""
         quotes = self.portfolio.quotes
@@ -32,11 +40,12 @@ class Market:
             levels = enum_levels(column)
             labels += [(name, level) for level in levels]
             blocks.append(Coded(column.to_physical().to_numpy(), np.eye(len(levels))))
+        terms = self.portfolio.terms_of(spec)
         mean, error = population_means(
-            self._fit(response, theta),
-            self._design,
+            self._fit(spec, theta),
+            self._design(terms),
             Design.of(quotes.height, blocks) if blocks else None,
-            self._frequency if response == "severity" else None,
+            self._frequency(spec.peril) if spec.per_claim else None,
         )
         centre, margin = np.log(mean), critical_value(0.95) * error / mean
         return (
@@ -51,16 +60,25 @@ class Market:
         )
 
     @cached_property
-    def _design(self) -> Design:
-        terms, quotes = self.portfolio.terms, self.portfolio.quotes
-        return terms.design(columns_of(terms, quotes), quotes.height)
+    def _probit(self) -> Probit:
+        return Probit(self.portfolio)
 
-    @cached_property
-    def _frequency(self) -> Estimate:
-        known = "frequency" in self.portfolio.inputs.table("selection_test", "first_stage")
-        return self._fit("frequency", None if known else 0.0)
+    def _design(self, terms: Terms) -> Design:
+        if terms not in self._designs:
+            quotes = self.portfolio.quotes
+            self._designs[terms] = terms.design(columns_of(terms, quotes), quotes.height)
+        return self._designs[terms]
 
-    def _fit(self, response: str, theta: float | None) -> Estimate:
-        sample, rows = self.portfolio.plain_sample(response), self.portfolio.rows(response)
-        correction = self.portfolio.control_function(response, sample.power, theta)
-        return debias(replace(sample, correction=correction.take(rows))).estimate
+    def _frequency(self, peril: str | None) -> Estimate:
+        if peril not in self._frequencies:
+            spec = spec_of(self.portfolio.inputs.book, "frequency", peril)
+            known = spec.key in self.portfolio.inputs.table("selection_test", "first_stage")
+            self._frequencies[peril] = self._fit(spec, None if known else 0.0)
+        return self._frequencies[peril]
+
+    def _fit(self, spec: ModelSpec, theta: float | None) -> Estimate:
+        if spec.key not in self._samples:
+            self._samples[spec.key] = self.portfolio.training(spec)
+        sample, places = self._samples[spec.key]
+        correction = self._probit.stored(spec, theta).take(places)
+        return debias(replace(sample, correction=correction)).estimate

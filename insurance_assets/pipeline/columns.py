@@ -35,3 +35,17 @@ def flag(description: str, *, nullable: bool = False) -> pa.Column:
 def text(description: str, *allowed: str, nullable: bool = False) -> pa.Column:
     checks: list[Any] = [pa.Check.isin(allowed)] if allowed else []
     return pa.Column(pl.String, checks, nullable=nullable, description=description)
+
+
+def row_key() -> pa.Column:
+    return count("The quote's key: its `row` in experience.")
+
+
+def numbers(description: str) -> pa.Column:
+    """A vector in each cell, such as a row of a matrix."""
+    return pa.Column(pl.List(pl.Float64), description=description)
+
+
+def dtypes(schema: pa.DataFrameSchema) -> dict[str, Any]:
+    """The schema's types, to make a table from rows of which there may be none."""
+    return {name: column.dtype.type for name, column in schema.columns.items()}

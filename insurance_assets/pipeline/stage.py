@@ -1,7 +1,7 @@
 """What a stage is: a function from stored tables to one checked table and what goes with it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -33,13 +33,20 @@ class Check:
 
 @dataclass(frozen=True)
 class Finding:
-    """A check's result. The message says what was found, in words that a reviewer can act on."""
+    """A check's result. The message says what was found and, if it failed, what to do.
+
+    `stake` is the share of the modelled cost that the fault could move, where that is known.
+    """
 
     check: Check
     passed: bool
     value: float
     threshold: float
     message: str
+    stake: float | None = None
+
+    def staking(self, share: float) -> "Finding":
+        return replace(self, stake=float(share))
 
 
 @dataclass(frozen=True)
@@ -96,6 +103,8 @@ class Stage:
     `key` and `inputs` leave out the book's name. The description says what one row is.
     `settings` names the book's keys that the result depends on, such as "models.seed" or
     "factors". `lineage` maps a column to the (input, column) pairs that it is computed from.
+    `details` has the schema of each detail table that a later stage reads. `group` is where the
+    asset stands in the graph: "data", "selection", a model's key or "results".
     """
 
     key: str
@@ -106,3 +115,5 @@ class Stage:
     checks: tuple[Check, ...] = ()
     settings: tuple[str, ...] = ()
     lineage: Mapping[str, Sequence[tuple[str, str]]] = field(default_factory=dict)
+    details: Mapping[str, pa.DataFrameSchema] = field(default_factory=dict)
+    group: str = "results"

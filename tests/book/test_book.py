@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from insurance_assets.book import Book, sections
+from insurance_assets.book import Book
 from insurance_assets.errors import BookError
 
 ROOT = Path(__file__).parents[2]
@@ -88,6 +88,6 @@ def test_the_books_that_are_kept_load(path):
 
 def test_the_reference_has_every_key():
     documented = set(re.findall(r"`\[?(\w+)\]?`", (ROOT / "docs/book.md").read_text("utf-8")))
-    models = [Book, sections.Quotes, sections.Claims, sections.Factor, sections.Selection]
-    keys = {key for m in (*models, sections.Models, sections.Schedule) for key in m.model_fields}
+    schema = Book.model_json_schema()
+    keys = {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
     assert keys - documented <= {"folder"}

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -25,7 +27,9 @@ def held_out(run, response):
     parts = [
         run.table(f"{response}/{t}", "holdout") for t in ("relativities", "dispersion", "shapes")
     ]
-    rows = pl.concat([run.table("experience").filter("bound", "holdout"), *parts], how="horizontal")
+    rows = run.table("experience").filter("bound", "holdout")
+    for part in parts:
+        rows = rows.join(part, "row", maintain_order="left")
     return rows.filter(pl.col(size) > 0).with_columns(y=pl.col(total) / pl.col(size), w=size)
 
 
@@ -75,7 +79,7 @@ def test_levels_have_their_own_totals_and_severity_coverage(run):
 def revalidate(run, market, tmp_path):
     """Validate frequency again, with something changed in the stored inputs."""
 
-    def again(predictions=(), experience=()):
+    def again(predictions=(), frame=()):
         book = awkward_book(tmp_path, *market, models={"responses": ["frequency"]})
         supplied = {
             key: Output(
@@ -86,7 +90,8 @@ def revalidate(run, market, tmp_path):
         }
         details = supplied["frequency/relativities"].details
         details["holdout"] = details["holdout"].with_columns(*predictions)
-        supplied["experience"] = run.table("experience").with_columns(*experience)
+        stored = supplied["frequency/frame"]
+        supplied["frequency/frame"] = replace(stored, table=stored.table.with_columns(*frame))
         return run_stages(book, validation, supplied=supplied)["frequency/validation"]
 
     return again
@@ -105,7 +110,7 @@ def test_sampling_weights_are_used_but_their_scale_is_not(revalidate):
 
 
 def test_a_hold_out_without_claims_is_reported(revalidate):
-    output = revalidate(experience=[pl.col("claim_count") * 0])
+    output = revalidate(frame=[pl.col("y") * 0])
     assert output.table.is_empty()
     assert not finding(output, "holdout_claims").passed
 

@@ -1,7 +1,6 @@
 """Which segments are more volatile than their mean implies: the double GLM."""
 
 import contextlib
-from functools import partial
 
 import numpy as np
 import pandera.polars as pa
@@ -11,16 +10,12 @@ from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.errors import FitError
 from insurance_assets.modelling.by_level import LEVEL_COLUMNS, ByLevel, base_value, ratio
-from insurance_assets.modelling.portfolio import (
-    FAMILIES,
-    SETTINGS,
-    Portfolio,
-    outcome_lineage,
-    sample_inputs,
-    title,
-)
+from insurance_assets.modelling.fitted import FittedModel
+from insurance_assets.modelling.frame import ModelFrame
+from insurance_assets.modelling.spec import specs
+from insurance_assets.modelling.stage import OUTCOME, model_stage
 from insurance_assets.pipeline import columns as col
-from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
+from insurance_assets.pipeline.stage import Check, Output, Stage
 from insurance_assets.stats.design.terms import Terms
 from insurance_assets.stats.dispersion.double_glm import (
     DoubleFit,
@@ -35,32 +30,41 @@ SCHEMA = pa.DataFrameSchema(
     strict=True,
 )
 CONVERGED = Check("convergence", "The double GLM settled with its dispersion factors in.")
+DETAILS = {
+    "holdout": pa.DataFrameSchema(
+        {
+            "row": col.row_key(),
+            "dispersion": col.amount("The buyer's dispersion"),
+            "constant": col.amount("The same, from the model with one dispersion for all"),
+        }
+    )
+}
 
 
 def stages(book: Book) -> list[Stage]:
     return [
-        Stage(
-            f"{r}/dispersion",
+        model_stage(
+            spec,
+            "dispersion",
             "A level of a factor, and its dispersion against the base's, with a 95% interval.",
-            (*sample_inputs(book), f"{r}/elastic_net"),
             SCHEMA,
-            partial(dispersion, response=r),
-            (CONVERGED,),
-            (*SETTINGS, "models.dispersion", "models.tweedie_power"),
-            dict.fromkeys(("relativity", "lower", "upper"), outcome_lineage(book, r)),
+            dispersion,
+            after=("elastic_net",),
+            checks=(CONVERGED,),
+            settings=("models.dispersion",),
+            lineage=dict.fromkeys(("relativity", "lower", "upper"), OUTCOME),
+            details=DETAILS,
         )
-        for r in book.responses
+        for spec in specs(book)
     ]
 
 
-def dispersion(inputs: Inputs, response: str) -> Output:
-    book, portfolio = inputs.book, Portfolio(inputs)
-    sample = portfolio.sample(response, inputs.headlines(f"{response}/elastic_net")["power"])
-    names = book.factors if book.models.dispersion is None else book.models.dispersion
-    terms = Terms(tuple(f for f in sample.terms.features if f.name in names))
-    columns = {name: sample.columns[name] for name in names}
-    free_power = response == "pure_premium" and book.models.tweedie_power is None
-    model = DoubleModel.of(sample, FAMILIES[response], terms, columns, free_power=free_power)
+def dispersion(frame: ModelFrame) -> Output:
+    spec = frame.spec
+    sample = frame.sample(FittedModel.load(frame.inputs, spec).power)
+    terms = Terms(tuple(f for f in sample.terms.features if f.name in spec.dispersion))
+    columns = {f.name: sample.columns[f.name] for f in terms.features}
+    model = DoubleModel.of(sample, spec.family, terms, columns, free_power=spec.power is None)
     constant = model.with_constant_dispersion().fit("ml")
     try:
         fit, problem = model.fit("reml", constant.state), ""
@@ -71,16 +75,17 @@ def dispersion(inputs: Inputs, response: str) -> Output:
         )
 
     estimate = fit.dispersion_estimate()
-    layout = ByLevel.of(terms, inputs.table("factor_levels"))
+    layout = ByLevel.of(terms, frame.detail("slopes"))
     effect = ratio(layout.spread(terms.to_raw_units @ estimate.coef))
     table = layout.table(estimate).with_columns(
         fitted=np.where(layout.rows["control"], 1.0, effect)
     )
     details = {}
-    if book.has_holdout:
-        held = portfolio.sample(response, fit.state.power, holdout=True)
+    if frame.inputs.book.has_holdout:
+        held = frame.sample(fit.state.power, holdout=True)
         details["holdout"] = pl.DataFrame(
             {
+                "row": frame.holdout["row"],
                 "dispersion": _for_buyers(fit, held),
                 "constant": _for_buyers(constant, held, fit.state.power),
             }
@@ -88,7 +93,7 @@ def dispersion(inputs: Inputs, response: str) -> Output:
     return Output(
         table,
         details,
-        {"dispersion": plots.forest(table, title=f"{title(response)}: dispersion relativities")},
+        {"dispersion": plots.forest(table, title=f"{spec.title}: dispersion relativities")},
         headlines={
             "base_dispersion": base_value(terms, columns, estimate.coef, sample.fit_weight),
             "power": fit.state.power,

@@ -1,7 +1,6 @@
 """The tariff's model: the elastic net along a path of penalties, and at the one chosen."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 import pandera.polars as pa
@@ -9,18 +8,17 @@ import polars as pl
 
 from insurance_assets import plots
 from insurance_assets.book import Book
+from insurance_assets.modelling import fitted
 from insurance_assets.modelling.by_level import TERM_COLUMNS, term_labels
-from insurance_assets.modelling.portfolio import (
-    SETTINGS,
-    Portfolio,
-    outcome_lineage,
-    sample_inputs,
-    title,
-)
+from insurance_assets.modelling.fitted import FittedModel
+from insurance_assets.modelling.frame import ModelFrame
+from insurance_assets.modelling.spec import ModelSpec, specs
+from insurance_assets.modelling.stage import OUTCOME, model_stage
 from insurance_assets.pipeline import columns as col
-from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
-from insurance_assets.stats.arrays import Vector
+from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.stage import Check, Output, Stage
 from insurance_assets.stats.dispersion.double_glm import estimate_power
+from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.penalised.elastic_net import ElasticNet, Path
 from insurance_assets.stats.penalised.revalidation import Choice
 
@@ -51,44 +49,57 @@ FIT_SCHEMA = pa.DataFrameSchema(
 CONVERGED = Check("convergence", "The fit meets the conditions for a minimum.", blocking=True)
 
 
+PATH_DETAILS = {
+    "coefficients": pa.DataFrameSchema(
+        {
+            "penalty": col.amount("The penalty, per unit of weight"),
+            "standardised": col.numbers("Each term's coefficient there, as the penalty sees it"),
+        }
+    )
+}
+# Of the loss: far under anything that moves a relativity, far over rounding error.
+_KKT_TOLERANCE = 1e-6
+
+
 def stages(book: Book) -> list[Stage]:
-    settings = (*SETTINGS, "models.l1_ratio", "models.tweedie_power")
-    found = []
-    for r in book.responses:
-        path, outcome = f"{r}/penalty_path", outcome_lineage(book, r)
-        found += [
-            Stage(
-                path,
-                "A penalty on the elastic net's path, with its cross-validated deviance.",
-                sample_inputs(book),
-                PATH_SCHEMA,
-                partial(penalty_path, response=r),
-                settings=settings,
-                lineage={"cv_deviance": [*outcome, ("experience", "fold")]},
-            ),
-            Stage(
-                f"{r}/elastic_net",
-                "A term of the elastic net, at the penalties that cross-validation chose.",
-                (*sample_inputs(book), path),
-                FIT_SCHEMA,
-                partial(elastic_net, response=r),
-                (CONVERGED,),
-                (*settings, "models.penalty_rule"),
-                {"coef": [*outcome, (path, "penalty")]},
-            ),
-        ]
-    return found
+    return [stage for spec in specs(book) for stage in _stages(spec)]
 
 
-def penalty_path(inputs: Inputs, response: str) -> Output:
-    models, portfolio = inputs.book.models, Portfolio(inputs)
-    sample = portfolio.sample(response)
-    if response == "pure_premium" and models.tweedie_power is None:
+def _stages(spec: ModelSpec) -> list[Stage]:
+    return [
+        model_stage(
+            spec,
+            "penalty_path",
+            "A penalty on the elastic net's path, with its cross-validated deviance.",
+            PATH_SCHEMA,
+            penalty_path,
+            settings=("models.l1_ratio",),
+            lineage={"cv_deviance": (*OUTCOME, "frame.fold")},
+            details=PATH_DETAILS,
+        ),
+        model_stage(
+            spec,
+            "elastic_net",
+            "A term of the elastic net, at the penalties that cross-validation chose.",
+            FIT_SCHEMA,
+            elastic_net,
+            after=("penalty_path",),
+            checks=(CONVERGED,),
+            settings=("models.l1_ratio", "models.penalty_rule"),
+            lineage={"coef": (*OUTCOME, "penalty_path.penalty")},
+            details=fitted.DETAILS,
+        ),
+    ]
+
+
+def penalty_path(frame: ModelFrame) -> Output:
+    sample = frame.sample()
+    if frame.spec.power is None:
         sample = replace(sample, power=estimate_power(sample))
-    path = ElasticNet(sample, models.l1_ratio).cross_validate(portfolio.folds(response))
+    path = elastic_net_on(frame, sample).cross_validate(frame.folds)
 
     table, penalised = path.table(sample.terms.penalised), path.coefs[:, sample.terms.penalised]
-    plot = plots.penalty_path(table, penalised, title=f"{title(response)}: penalty path")
+    plot = plots.penalty_path(table, penalised, title=f"{frame.spec.title}: penalty path")
     return Output(
         table,
         {
@@ -105,11 +116,12 @@ def penalty_path(inputs: Inputs, response: str) -> Output:
     )
 
 
-def elastic_net(inputs: Inputs, response: str) -> Output:
-    models, path = inputs.book.models, f"{response}/penalty_path"
+def elastic_net(frame: ModelFrame) -> Output:
+    inputs, path = frame.inputs, frame.spec.asset("penalty_path")
+    models = inputs.book.models
     figures, on_path = inputs.headlines(path), inputs.table(path, "coefficients")
-    sample = Portfolio(inputs).sample(response, figures["power"])
-    net, coefs = ElasticNet(sample, models.l1_ratio), {}
+    sample = frame.sample(figures["power"])
+    net, coefs = elastic_net_on(frame, sample), {}
     for rule in ("min", "1se"):
         alpha = figures[f"penalty_{rule}"]
         near = on_path.filter(pl.col("penalty") == alpha)["standardised"][0].to_numpy()
@@ -117,7 +129,7 @@ def elastic_net(inputs: Inputs, response: str) -> Output:
 
     alpha, coef = figures[f"penalty_{models.penalty_rule}"], coefs[models.penalty_rule]
     raw = sample.terms.to_raw_units
-    table = term_labels(sample.terms, inputs.table("factor_levels")).with_columns(
+    table = term_labels(sample.terms, frame.detail("slopes")).with_columns(
         coef=raw @ coef,
         coef_min=raw @ coefs["min"],
         coef_1se=raw @ coefs["1se"],
@@ -125,7 +137,7 @@ def elastic_net(inputs: Inputs, response: str) -> Output:
     )
     return Output(
         table,
-        {"standardised": pl.DataFrame({"coef": coef})},
+        FittedModel(sample.terms, coef, alpha, sample.power).details(),
         headlines={
             "penalty": alpha,
             "rule": models.penalty_rule,
@@ -133,31 +145,19 @@ def elastic_net(inputs: Inputs, response: str) -> Output:
             "terms": len(coef) - 1,
             "selected": int(np.count_nonzero(coef[1:])),
         },
-        findings=[CONVERGED.at_most(net.kkt_violation(alpha, coef), 1e-6)],
+        findings=[CONVERGED.at_most(net.kkt_violation(alpha, coef), _KKT_TOLERANCE)],
     )
 
 
-def stored_choice(portfolio: Portfolio, response: str) -> Choice:
-    inputs, key = portfolio.inputs, f"{response}/penalty_path"
-    alphas, deviance, std_error = (
-        inputs.table(key)["penalty", "cv_deviance", "std_error"].to_numpy().T
-    )
-    coefs = np.array(inputs.table(key, "coefficients")["standardised"].to_list())
-    path = Path(alphas, coefs, deviance, std_error)
-    return Choice(path, portfolio.folds(response), inputs.book.models.penalty_rule)
+def elastic_net_on(frame: ModelFrame, sample: Sample) -> ElasticNet:
+    """The penalised problem that this model's stages solve, on one of the frame's samples."""
+    return ElasticNet(sample, frame.inputs.book.models.l1_ratio)
 
 
-@dataclass(frozen=True)
-class Penalised:
-    """A stored elastic net, as the stages after it need it."""
-
-    net: ElasticNet
-    alpha: float
-    coef: Vector
-
-    @classmethod
-    def load(cls, portfolio: Portfolio, response: str) -> "Penalised":
-        inputs, key = portfolio.inputs, f"{response}/elastic_net"
-        figures = inputs.headlines(key)
-        net = ElasticNet(portfolio.sample(response, figures["power"]), inputs.book.models.l1_ratio)
-        return cls(net, figures["penalty"], inputs.table(key, "standardised")["coef"].to_numpy())
+def stored_choice(frame: ModelFrame) -> Choice:
+    inputs, key = frame.inputs, frame.spec.asset("penalty_path")
+    path = inputs.table(key)
+    alphas, deviance, std_error = path["penalty", "cv_deviance", "std_error"].to_numpy().T
+    coefs = matched(inputs.table(key, "coefficients"), path["penalty"])["standardised"]
+    stored = Path(alphas, np.array(coefs.to_list()), deviance, std_error)
+    return Choice(stored, frame.folds, inputs.book.models.penalty_rule)

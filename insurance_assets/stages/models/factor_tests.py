@@ -1,23 +1,18 @@
 """Tests of the selected terms that allow for their having been selected."""
 
-from functools import partial
-
 import pandera.polars as pa
 import polars as pl
 
 from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.modelling.by_level import TERM_COLUMNS, term_labels
-from insurance_assets.modelling.portfolio import (
-    SETTINGS,
-    Portfolio,
-    outcome_lineage,
-    sample_inputs,
-    title,
-)
+from insurance_assets.modelling.fitted import FittedModel
+from insurance_assets.modelling.frame import ModelFrame
+from insurance_assets.modelling.spec import specs
+from insurance_assets.modelling.stage import OUTCOME, model_stage
 from insurance_assets.pipeline import columns as col
-from insurance_assets.pipeline.stage import Inputs, Output, Stage
-from insurance_assets.stages.models.elastic_net import Penalised, stored_choice
+from insurance_assets.pipeline.stage import Output, Stage
+from insurance_assets.stages.models.elastic_net import elastic_net_on, stored_choice
 from insurance_assets.stats.glm.sandwich import two_sided
 from insurance_assets.stats.penalised.conditional import conditional_tests
 
@@ -42,25 +37,25 @@ SCHEMA = pa.DataFrameSchema(
 
 def stages(book: Book) -> list[Stage]:
     return [
-        Stage(
-            f"{r}/factor_tests",
+        model_stage(
+            spec,
+            "factor_tests",
             "A term that the elastic net selected, tested given that it was selected.",
-            (*sample_inputs(book), f"{r}/penalty_path", f"{r}/elastic_net"),
             SCHEMA,
-            partial(factor_tests, response=r),
-            settings=(*SETTINGS, "models.l1_ratio", "models.penalty_rule"),
-            lineage={"p_value": [*outcome_lineage(book, r), (f"{r}/elastic_net", "selected")]},
+            factor_tests,
+            after=("penalty_path", "elastic_net"),
+            settings=("models.l1_ratio", "models.penalty_rule"),
+            lineage={"p_value": (*OUTCOME, "elastic_net.selected")},
         )
-        for r in book.responses
+        for spec in specs(book)
     ]
 
 
-def factor_tests(inputs: Inputs, response: str) -> Output:
-    portfolio = Portfolio(inputs)
-    fit = Penalised.load(portfolio, response)
-    choice = stored_choice(portfolio, response)
-    tests = conditional_tests(fit.net, fit.alpha, fit.coef, "selected", 0.95, choice)
-    labels = term_labels(portfolio.terms, inputs.table("factor_levels"))[tests.positions]
+def factor_tests(frame: ModelFrame) -> Output:
+    fit = FittedModel.load(frame.inputs, frame.spec)
+    net = elastic_net_on(frame, frame.sample(fit.power))
+    tests = conditional_tests(net, fit.penalty, fit.coef, "selected", 0.95, stored_choice(frame))
+    labels = term_labels(frame.terms, frame.detail("slopes"))[tests.positions]
     table = labels.with_columns(
         coef=tests.coef,
         lower=tests.lower,
@@ -68,7 +63,7 @@ def factor_tests(inputs: Inputs, response: str) -> Output:
         p_value=tests.p_value,
         naive_p_value=two_sided(tests.coef, tests.std_error),
     ).with_columns(pl.when(pl.col(end).is_finite()).then(end) for end in ("lower", "upper"))
-    heading = f"{title(response)}: selected terms, given selection"
+    heading = f"{frame.spec.title}: selected terms, given selection"
     drawn = plots.forest(
         table, title=heading, estimate="coef", ratio=False, axis_label="Log effect"
     )

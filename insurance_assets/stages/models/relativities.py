@@ -1,26 +1,21 @@
 """Each level's relativity: the tariff's, and the debiased one with its interval."""
 
 from dataclasses import replace
-from functools import partial
 
-import numpy as np
 import pandera.polars as pa
 import polars as pl
 
 from insurance_assets import plots
 from insurance_assets.book import Book
-from insurance_assets.modelling.by_level import LEVEL_COLUMNS, ByLevel, base_value, ratio
-from insurance_assets.modelling.portfolio import (
-    SETTINGS,
-    Portfolio,
-    columns_of,
-    outcome_lineage,
-    sample_inputs,
-    title,
-)
+from insurance_assets.modelling.by_level import LEVEL_COLUMNS
+from insurance_assets.modelling.fitted import FittedModel
+from insurance_assets.modelling.frame import ModelFrame
+from insurance_assets.modelling.spec import specs
+from insurance_assets.modelling.stage import OUTCOME, model_stage
 from insurance_assets.pipeline import columns as col
-from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
-from insurance_assets.stages.models.elastic_net import Penalised
+from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.stage import Check, Finding, Output, Stage
+from insurance_assets.stages.models.elastic_net import elastic_net_on
 from insurance_assets.stats.glm.debias import CROWDING_LIMIT, Debiased, debias, upper_bounds
 
 SCHEMA = pa.DataFrameSchema(
@@ -43,61 +38,67 @@ CROWDING = Check("enough_rows", "Terms squared over rows is small enough for nor
 ESTIMABLE = Check("all_estimable", "Every term has an estimate.")
 
 
+DETAILS = {
+    "factors": pa.DataFrameSchema(
+        {
+            "factor": col.text("The rating factor, or a pair of them"),
+            "statistic": col.number("For all its terms being zero", nullable=True),
+            "df": col.count("The statistic's degrees of freedom"),
+            "p_value": col.probability("Of that test", nullable=True),
+            "selected": col.flag("Whether the tariff gives the factor an effect"),
+        }
+    ),
+    "holdout": pa.DataFrameSchema(
+        {
+            "row": col.row_key(),
+            "tariff": col.amount("What the tariff expects of this buyer"),
+            "uncorrected": col.amount("What the elastic net expects without the correction"),
+            "weight": col.amount("The buyer's sampling weight"),
+        }
+    ),
+}
+
+
 def stages(book: Book) -> list[Stage]:
     return [
-        Stage(
-            f"{r}/relativities",
+        model_stage(
+            spec,
+            "relativities",
             "A level of a factor: its tariff relativity, and its debiased one with a 95% interval.",
-            (*sample_inputs(book), f"{r}/elastic_net"),
             SCHEMA,
-            partial(relativities, response=r),
-            (CONVERGED, CROWDING, ESTIMABLE),
-            (*SETTINGS, "models.l1_ratio"),
-            {
-                "level": [("factor_levels", "level")],
-                "tariff": [(f"{r}/elastic_net", "coef")],
-                **dict.fromkeys(("relativity", "lower", "upper"), outcome_lineage(book, r)),
+            relativities,
+            after=("elastic_net", "tariff"),
+            checks=(CONVERGED, CROWDING, ESTIMABLE),
+            settings=("models.l1_ratio",),
+            lineage={
+                "tariff": ("tariff.relativity",),
+                **dict.fromkeys(("relativity", "lower", "upper"), OUTCOME),
             },
+            details=DETAILS,
         )
-        for r in book.responses
+        for spec in specs(book)
     ]
 
 
-def relativities(inputs: Inputs, response: str) -> Output:
-    portfolio = Portfolio(inputs)
-    penalised = Penalised.load(portfolio, response)
-    sample, terms = penalised.net.sample, portfolio.terms
-    tariff = terms.steps_to_levels @ penalised.coef
-    fit = uncorrected = debias(sample, tariff)
-    plain_coef = penalised.coef
-    if portfolio.method != "none":
-        plain = portfolio.plain_sample(response, sample.power)
-        uncorrected = debias(plain, fit.estimate.coef)
-        plain_coef = replace(penalised.net, sample=plain).fit(penalised.alpha, penalised.coef)
+def relativities(frame: ModelFrame) -> Output:
+    inputs, spec, layout = frame.inputs, frame.spec, frame.layout
+    model = FittedModel.load(inputs, spec)
+    sample = frame.sample(model.power)
+    fit = uncorrected = debias(sample, model.contrasts)
+    if frame.method != "none":
+        uncorrected = debias(frame.plain_sample(model.power), fit.estimate.coef)
 
-    layout = ByLevel.of(terms, inputs.table("factor_levels"))
-    training = portfolio.buyers.filter(~pl.col("holdout"))
-    columns = columns_of(terms, training)
-    effect = layout.spread(terms.to_raw_units @ tariff)
+    tariff = matched(inputs.table(spec.asset("tariff"), "bands"), layout.keys)
     table = layout.table(fit.estimate, upper_bounds(sample, fit, 0.95)).with_columns(
-        tariff=np.where(layout.rows["control"], 1.0, ratio(effect)),
-        selected=effect != 0,
-        uncorrected=layout.table(uncorrected.estimate)["relativity"],
-        exposure=layout.totals(columns, training["exposure"].to_numpy()),
-        claim_count=layout.totals(columns, training["claim_count"].to_numpy()),
+        *tariff["tariff", "selected"],
+        layout.table(uncorrected.estimate)["relativity"].alias("uncorrected"),
+        *matched(frame.detail("volumes"), layout.keys)["exposure", "claim_count"],
     )
 
     in_tariff = pl.col("factor").is_in(table.filter("selected")["factor"].to_list())
     details = {"factors": fit.factor_tests().with_columns(selected=in_tariff)}
     if inputs.book.has_holdout:
-        held = portfolio.sample(response, sample.power, holdout=True)
-        details["holdout"] = pl.DataFrame(
-            {
-                "tariff": held.for_buyers(held.design.matvec(tariff)),
-                "uncorrected": np.exp(held.step_design.matvec(plain_coef)),
-                "weight": held.correction.weight,
-            }
-        )
+        details["holdout"] = _holdout(frame, model)
     compare = {"Tariff": "tariff"} | (
         {"Uncorrected": "uncorrected"} if fit is not uncorrected else {}
     )
@@ -105,15 +106,26 @@ def relativities(inputs: Inputs, response: str) -> Output:
     return Output(
         table,
         details,
-        {"forest": plots.forest(shown, title=f"{title(response)}: relativities", compare=compare)},
+        {"forest": plots.forest(shown, title=f"{spec.title}: relativities", compare=compare)},
         headlines={
-            "base_rate": base_value(terms, sample.columns, tariff, sample.fit_weight),
+            "base_rate": inputs.headlines(spec.asset("tariff"))["fitted_rate"],
             "power": sample.power,
-            "correction": portfolio.method,
+            "correction": frame.method,
             "significant_factors": int((details["factors"]["p_value"] < 0.05).sum()),
         },
         findings=_findings(fit),
     )
+
+
+def _holdout(frame: ModelFrame, model: FittedModel) -> pl.DataFrame:
+    held, rows = frame.sample(model.power, holdout=True), frame.holdout
+    eta = matched(frame.inputs.table(frame.spec.asset("tariff"), "predictions"), rows["row"])["eta"]
+    tariff = uncorrected = held.for_buyers(eta.to_numpy())
+    if frame.method != "none":
+        net = elastic_net_on(frame, frame.plain_sample(model.power))
+        plain = replace(model, coef=net.fit(model.penalty, model.coef))
+        uncorrected = frame.plain_sample(holdout=True).for_buyers(plain.predictor(rows))
+    return rows.select("row", tariff=tariff, uncorrected=uncorrected, weight="sampling_weight")
 
 
 def _findings(fit: Debiased) -> list[Finding]:

@@ -1,28 +1,23 @@
 """Each factor's curve, free of bands and of the penalty: the Boulevard model."""
 
 from dataclasses import replace
-from functools import partial
 
 import pandera.polars as pa
 import polars as pl
 
 from insurance_assets import plots
 from insurance_assets.book import Book
-from insurance_assets.modelling.portfolio import (
-    SETTINGS,
-    Portfolio,
-    columns_of,
-    outcome_lineage,
-    sample_inputs,
-    title,
-)
+from insurance_assets.modelling.fitted import FittedModel
+from insurance_assets.modelling.frame import ModelFrame
+from insurance_assets.modelling.spec import specs
+from insurance_assets.modelling.stage import OUTCOME, model_stage
+from insurance_assets.modelling.terms import columns_of, enum_levels
 from insurance_assets.pipeline import columns as col
-from insurance_assets.pipeline.stage import Inputs, Output, Stage
+from insurance_assets.pipeline.stage import Output, Stage
 from insurance_assets.stats.boulevard.binned import MAX_CELLS, most_cells
 from insurance_assets.stats.boulevard.model import fit_boulevard
 from insurance_assets.stats.design.terms import Factor, Terms, paired
 from insurance_assets.stats.glm.sample import Sample
-from insurance_assets.tariff.rating import enum_levels
 
 SCHEMA = pa.DataFrameSchema(
     {
@@ -39,41 +34,52 @@ SCHEMA = pa.DataFrameSchema(
     },
     strict=True,
 )
+DETAILS = {
+    "factors": pa.DataFrameSchema(
+        {
+            "factor": col.text("The rating factor, or a pair of them"),
+            "edf": col.number("The shape's effective degrees of freedom"),
+            "p_value": col.probability("For the shape being flat", nullable=True),
+        }
+    ),
+    "holdout": pa.DataFrameSchema(
+        {"row": col.row_key(), "shapes": col.amount("What the shapes expect of this buyer")}
+    ),
+}
 
 
 def stages(book: Book) -> list[Stage]:
     return [
-        Stage(
-            f"{r}/shapes",
+        model_stage(
+            spec,
+            "shapes",
             "A bin of a factor, and its Boulevard effect, with an interval and a band.",
-            (*sample_inputs(book), f"{r}/elastic_net"),
             SCHEMA,
-            partial(shapes, response=r),
-            settings=SETTINGS,
-            lineage=dict.fromkeys(("effect", "lower", "upper"), outcome_lineage(book, r)),
+            shapes,
+            after=("elastic_net",),
+            lineage=dict.fromkeys(("effect", "lower", "upper"), OUTCOME),
+            details=DETAILS,
         )
-        for r in book.responses
+        for spec in specs(book)
     ]
 
 
-def shapes(inputs: Inputs, response: str) -> Output:
-    book, portfolio = inputs.book, Portfolio(inputs)
-    power = inputs.headlines(f"{response}/elastic_net")["power"]
-    sample = _binned(portfolio, response, power)
+def shapes(frame: ModelFrame) -> Output:
+    spec, power = frame.spec, FittedModel.load(frame.inputs, frame.spec).power
+    sample = _binned(frame, power)
     factors = {f.name: f for f in sample.terms.features if isinstance(f, Factor)}
-    cells = {(a, b): most_cells(factors[a], factors[b]) for a, b in book.models.interactions}
+    cells = {(a, b): most_cells(factors[a], factors[b]) for a, b in spec.interactions}
     model = fit_boulevard(sample, [pair for pair in cells if cells[pair] <= MAX_CELLS])
     table = pl.concat(shape.table(0.95) for shape in model.shapes.values())
     details = {"factors": model.significance()}
-    if book.has_holdout:
-        held = _binned(portfolio, response, power, holdout=True)
-        details["holdout"] = pl.DataFrame(
-            {"shapes": held.for_buyers(model.predictor(held.columns, len(held)))}
-        )
+    if frame.inputs.book.has_holdout:
+        held = _binned(frame, power, holdout=True)
+        expected = held.for_buyers(model.predictor(held.columns, len(held)))
+        details["holdout"] = frame.holdout.select("row", shapes=expected)
     return Output(
         table,
         details,
-        {"shapes": plots.shapes(table, title=f"{title(response)}: shapes")},
+        {"shapes": plots.shapes(table, title=f"{spec.title}: shapes")},
         headlines={
             "significant_factors": int((details["factors"]["p_value"] < 0.05).sum()),
             "effective_terms": float(details["factors"]["edf"].sum()),
@@ -86,12 +92,13 @@ def shapes(inputs: Inputs, response: str) -> Output:
     )
 
 
-def _binned(portfolio: Portfolio, response: str, power: float, *, holdout: bool = False) -> Sample:
+def _binned(frame: ModelFrame, power: float, *, holdout: bool = False) -> Sample:
     """The sample with each numeric factor in its fine bins."""
-    buyers, factors = portfolio.buyers, []
-    for name, factor in portfolio.inputs.book.factors.items():
-        column = buyers[f"bin.{name}" if f"bin.{name}" in buyers else f"factor.{name}"]
-        factors.append(Factor(name, enum_levels(column), ordered=factor.kind != "categorical"))
-    terms, rows = Terms(tuple(factors)), portfolio.rows(response, holdout=holdout)
-    columns = {name: codes[rows] for name, codes in columns_of(terms, buyers, "bin.").items()}
-    return replace(portfolio.sample(response, power, holdout=holdout), terms=terms, columns=columns)
+    rows, factors = frame.holdout if holdout else frame.training, []
+    for f in frame.terms.features:
+        column = rows[f"bin.{f.name}" if f"bin.{f.name}" in rows else f"factor.{f.name}"]
+        ordered = not isinstance(f, Factor) or f.ordered
+        factors.append(Factor(f.name, enum_levels(column), ordered=ordered))
+    terms = Terms(tuple(factors))
+    columns = columns_of(terms, rows, "bin.")
+    return replace(frame.sample(power, holdout=holdout), terms=terms, columns=columns)

@@ -1,7 +1,6 @@
 """Validation: what buyers in the hold-out claimed, against what each model expected of them."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,25 +8,22 @@ import pandera.polars as pa
 import polars as pl
 
 from insurance_assets import plots
-from insurance_assets.book import Book, Response
+from insurance_assets.book import Book
+from insurance_assets.modelling.frame import ModelFrame
+from insurance_assets.modelling.spec import specs
+from insurance_assets.modelling.stage import OUTCOME, model_stage
+from insurance_assets.modelling.terms import enum_levels
 from insurance_assets.pipeline import columns
-from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
+from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.stage import Check, Output, Stage
 from insurance_assets.stats.actuarial import holdout
 from insurance_assets.stats.dispersion import predictive
-from insurance_assets.tariff.rating import enum_levels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BANDS = 10
 LEVEL = 0.9
-
-# A response's total, what the total is a rate of, and its family.
-_OUTCOMES: dict[str, tuple[str, str, predictive.Family]] = {
-    "frequency": ("claim_count", "exposure", "poisson"),
-    "severity": ("claim_amount", "claim_count", "gamma"),
-    "pure_premium": ("claim_amount", "exposure", "tweedie"),
-}
 
 SCHEMA = pa.DataFrameSchema(
     {
@@ -47,25 +43,17 @@ BALANCE = Check("holdout_balance", "Actual and expected differ by at most three 
 
 def stages(book: Book) -> list[Stage]:
     return [
-        Stage(
-            key=f"{response}/validation",
-            description="A row is a model, judged on the buyers in the hold-out.",
-            inputs=(
-                "experience",
-                *(f"{response}/{t}" for t in ("relativities", "dispersion", "shapes")),
-            ),
-            schema=SCHEMA,
-            compute=partial(validate, response=response),
+        model_stage(
+            spec,
+            "validation",
+            "A row is a model, judged on the buyers in the hold-out.",
+            SCHEMA,
+            validate,
+            after=("relativities", "dispersion", "shapes"),
             checks=(HAS_CLAIMS, BALANCE),
-            lineage={
-                "actual": [("experience", _OUTCOMES[response][0])],
-                "expected": [
-                    (f"{response}/relativities", "tariff"),
-                    (f"{response}/shapes", "effect"),
-                ],
-            },
+            lineage={"actual": OUTCOME, "expected": ("relativities.tariff", "shapes.effect")},
         )
-        for response in (book.responses if book.has_holdout else ())
+        for spec in (specs(book) if book.has_holdout else ())
     ]
 
 
@@ -89,8 +77,8 @@ class _Sample:
         return self.size * self.sampling
 
 
-def validate(inputs: Inputs, response: Response) -> Output:
-    sample = _sample(inputs, response)
+def validate(frame: ModelFrame) -> Output:
+    sample, name = _sample(frame), frame.spec.name
     claims = int((sample.rate > 0).sum())
     enough = HAS_CLAIMS.at_least(claims, 30, f"{claims:,} policies in the hold-out have a claim.")
     if not claims:
@@ -113,18 +101,16 @@ def validate(inputs: Inputs, response: Response) -> Output:
     )
     inside = {name: _covered(sample, values) for name, values in sample.dispersions.items()}
     details = {
-        "levels": _by_level(sample, inside, list(inputs.book.factors)),
+        "levels": _by_level(sample, inside, list(frame.spec.factors)),
         "lift": _bands(sample, rankings["tariff"], expected=sample.means["tariff"]),
         "double_lift": _double_lift(sample),
     }
     tariff = table.row(0, named=True)
-    message = (
-        f"The hold-out's actual {response.replace('_', ' ')} is {tariff['ratio']:.1%} of expected."
-    )
+    message = f"The hold-out's actual {name} is {tariff['ratio']:.1%} of expected."
     return Output(
         table,
         details=details,
-        plots={"lift": _plot(response, details["lift"], details["double_lift"])},
+        plots={"lift": _plot(name, details["lift"], details["double_lift"])},
         headlines={
             "policies": sample.rows.height,
             "actual_over_expected": tariff["ratio"],
@@ -136,30 +122,25 @@ def validate(inputs: Inputs, response: Response) -> Output:
     )
 
 
-def _sample(inputs: Inputs, response: Response) -> _Sample:
-    total, size, family = _OUTCOMES[response]
-    quotes = inputs.table("experience")
-    rows = quotes.select(total, size, "cluster", r"^factor\..*$").filter(
-        quotes["bound"] & quotes["holdout"] & (quotes["exposure"] > 0)
-    )
-    seen = rows[size] > 0
-    rows = rows.filter(seen)
+def _sample(frame: ModelFrame) -> _Sample:
+    inputs, spec, rows = frame.inputs, frame.spec, frame.holdout
     fitted, spread, smooth = (
-        inputs.table(f"{response}/{name}", "holdout").filter(seen)
+        matched(inputs.table(spec.asset(name), "holdout"), rows["row"])
         for name in ("relativities", "dispersion", "shapes")
     )
+    size, trained = rows["weight"].to_numpy(), frame.training["weight"].to_numpy().sum()
     means = {name: fitted[name].to_numpy() for name in ("tariff", "uncorrected")}
     if np.allclose(means["tariff"], means["uncorrected"], rtol=1e-9, atol=0):
         del means["uncorrected"]  # no correction was applied
     return _Sample(
         rows=rows,
-        family=family,
-        power=inputs.headlines(f"{response}/dispersion")["power"],
-        rate=(rows[total] / rows[size]).to_numpy(),
-        size=rows[size].to_numpy(),
+        family=spec.family,
+        power=inputs.headlines(spec.asset("dispersion"))["power"],
+        rate=rows["y"].to_numpy(),
+        size=size,
         sampling=fitted["weight"].to_numpy(),
-        customers=np.unique(rows["cluster"].to_numpy(), return_inverse=True)[1],
-        fitted_share=1 - rows[size].to_numpy().sum() / quotes[size].to_numpy().sum(),
+        customers=np.unique(rows["customer"].to_numpy(), return_inverse=True)[1],
+        fitted_share=trained / (trained + size.sum()),
         means=means | {"shapes": smooth["shapes"].to_numpy()},
         dispersions={
             "coverage": spread["dispersion"].to_numpy(),
@@ -256,8 +237,7 @@ def _double_lift(sample: _Sample) -> pl.DataFrame:
     )
 
 
-def _plot(response: str, lift: pl.DataFrame, double_lift: pl.DataFrame) -> "Figure":
-    name = response.replace("_", " ")
+def _plot(name: str, lift: pl.DataFrame, double_lift: pl.DataFrame) -> "Figure":
     rivals = double_lift.partition_by("against", maintain_order=True)
     drawn, axes = plots.figure(
         1, 1 + len(rivals), title=f"Lift and double lift: {name}", size=(9.0, 2.9), top=0.65

@@ -10,7 +10,9 @@ from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.modelling.market import Market
 from insurance_assets.modelling.portfolio import Portfolio
+from insurance_assets.modelling.spec import spec_of
 from insurance_assets.pipeline import columns
+from insurance_assets.pipeline.keys import matched
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
 from insurance_assets.stages.selection.propensity import predictor_columns
 from insurance_assets.stats.nuisance.predictors import Predictors
@@ -78,7 +80,8 @@ def weighted_buyers(inputs: Inputs) -> Buyers:
         quotes["exposure"].to_numpy() > 0,
         quotes["exposure"].to_numpy(),
         {response: quotes[name].to_numpy() for response, (name, known) in totals.items() if known},
-        quotes["bound"].to_numpy().mean() / inputs.table("propensity")["weight"].to_numpy(),
+        quotes["bound"].to_numpy().mean()
+        / matched(inputs.table("propensity"), quotes["row"])["weight"].to_numpy(),
         quotes["fold"].to_numpy(),
     )
 
@@ -96,7 +99,7 @@ def _compute(inputs: Inputs) -> Output:
     market = Market(Portfolio(inputs))
     for response in test.drop_nulls("theta")["response"]:
         labels = {"response": pl.lit(response), "estimator": pl.lit("control_function")}
-        parts.append(market.means(response, by=book.factors).with_columns(**labels))
+        parts.append(market.means(spec_of(book, response), by=book.factors).with_columns(**labels))
 
     means = pl.concat(parts, how="diagonal").sort(
         pl.col("response").cast(pl.Enum(book.responses)),

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 SCHEMA = pa.DataFrameSchema(
     {
+        "row": columns.row_key(),
         "propensity": columns.probability("The chance of binding, from other customers' quotes."),
         "weight": columns.amount("The book's conversion over the clipped propensity."),
         "fit_weight": columns.amount("What models use: the weight, evened out if it is heavy."),
@@ -103,7 +104,7 @@ def _compute(inputs: Inputs) -> Output:
     removed = 1 - weight[bound].sum() / unclipped.sum()
     error = overlap.calibration_error(details["calibration"])
     return Output(
-        pl.DataFrame({"propensity": propensity, "weight": weight, "fit_weight": fit_weight}),
+        experience.select("row", propensity=propensity, weight=weight, fit_weight=fit_weight),
         details=details,
         plots={
             "overlap": _plot_overlap(propensity, bound, floor, details["calibration"]),

@@ -6,7 +6,10 @@ import polars as pl
 
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
-from insurance_assets.modelling.portfolio import SETTINGS, Portfolio, columns_of
+from insurance_assets.modelling.correction import FIRST_STAGE, INFLUENCE, Probit
+from insurance_assets.modelling.portfolio import Portfolio
+from insurance_assets.modelling.spec import SETTINGS, spec_of, specs
+from insurance_assets.modelling.terms import columns_of
 from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
 from insurance_assets.stats.sample_selection.control_function import (
@@ -60,9 +63,9 @@ def stages(book: Book) -> list[Stage]:
                 "selection.method",
                 "selection.instruments",
                 "models.responses",
-                "models.tweedie_power",
             ),
             {"theta": outcomes + instruments, "first_stage_f": [outcomes[0], *instruments]},
+            {"first_stage": FIRST_STAGE, "influence": INFLUENCE},
         )
     ]
 
@@ -75,8 +78,9 @@ def settle_correction(inputs: Inputs) -> Output:
             _table(book, "none", np.nan, {}, {}), headlines={"method": "none"}, notes=[note]
         )
 
-    first = _first_stage(portfolio)
-    estimates = _thetas(portfolio, first) if first.f_statistic > 0 else {}
+    buying = Probit(portfolio)
+    first = _first_stage(buying)
+    estimates = _thetas(buying, first) if first.f_statistic > 0 else {}
     method, reason = _choose_method(book, first.f_statistic)
     findings = []
     if book.selection.instruments or book.selection.method == "auto":
@@ -90,7 +94,7 @@ def settle_correction(inputs: Inputs) -> Output:
 
     probit = pl.DataFrame(
         {
-            "term": [term.name for term in portfolio.first_stage_terms],
+            "term": [term.name for term in buying.terms],
             "coef": first.coef,
             "covariance": first.covariance.tolist(),
             **{response: found.correction.gradient[-1] for response, found in estimates.items()},
@@ -100,7 +104,7 @@ def settle_correction(inputs: Inputs) -> Output:
     if estimates:
         details["influence"] = pl.DataFrame(
             {r: t.correction.influence[:, -1] for r, t in estimates.items()}
-        )
+        ).with_columns(customer=pl.int_range(pl.len()))
     heckman, notes = {}, [reason]
     try:
         heckman = _heckman(portfolio, estimates["severity"]) if "severity" in estimates else {}
@@ -119,8 +123,8 @@ def settle_correction(inputs: Inputs) -> Output:
     )
 
 
-def _first_stage(portfolio: Portfolio) -> FirstStage:
-    terms, quotes = portfolio.first_stage_terms, portfolio.quotes
+def _first_stage(buying: Probit) -> FirstStage:
+    portfolio, terms, quotes = buying.portfolio, buying.terms, buying.portfolio.quotes
     design = terms.design(columns_of(terms, quotes), quotes.height)
     rated = portfolio.terms.by_factor
     instruments = np.array([t.kind != "intercept" and t.factor not in rated for t in terms])
@@ -128,15 +132,18 @@ def _first_stage(portfolio: Portfolio) -> FirstStage:
     return fit_first_stage(design, quotes["bound"].to_numpy(), instruments, clusters)
 
 
-def _thetas(portfolio: Portfolio, first: FirstStage) -> dict[str, ThetaEstimate]:
+def _thetas(buying: Probit, first: FirstStage) -> dict[str, ThetaEstimate]:
     """Frequency comes first, asked for or not: the other two need its θ."""
-    book = portfolio.inputs.book
+    book = buying.portfolio.inputs.book
     estimates: dict[str, ThetaEstimate] = {}
-    for response in dict.fromkeys([*["frequency"] * book.has_counts, *book.responses]):
-        sample = portfolio.plain_sample(response)
-        frequency = estimates["frequency"].correction if "frequency" in estimates else None
-        start = portfolio.starting_correction(response, sample.power, first, frequency)
-        estimates[response] = estimate_theta(sample, start, portfolio.rows(response))
+    for asked in specs(book):
+        counts = spec_of(book, "frequency", asked.peril)
+        for spec in (counts, asked) if book.has_counts else (asked,):
+            if spec.key not in estimates:
+                frequency = estimates[counts.key].correction if counts.key in estimates else None
+                sample, places = buying.portfolio.training(spec)
+                start = buying.at(spec, first, frequency, 0.0)
+                estimates[spec.key] = estimate_theta(sample, start, places)
     return estimates
 
 
@@ -167,8 +174,8 @@ def _choose_method(book: Book, strength: float) -> tuple[str, str]:
 
 
 def _heckman(portfolio: Portfolio, severity: ThetaEstimate) -> dict[str, float]:
-    sample = portfolio.plain_sample("severity")
-    correction = severity.correction.take(portfolio.rows("severity"))
+    sample, places = portfolio.training(spec_of(portfolio.inputs.book, "severity"))
+    correction = severity.correction.take(places)
     index = correction.index + correction.theta[0]
     probit, covariance = correction.first_stage, correction.first_stage_covariance
     step = second_step(

@@ -9,6 +9,7 @@ from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.modelling.market import Market
 from insurance_assets.modelling.portfolio import Portfolio
+from insurance_assets.modelling.spec import spec_of
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
 from insurance_assets.stages.selection.market_means import (
@@ -89,7 +90,7 @@ def _curves(inputs: Inputs) -> list[dict[str, Any]]:
     market, rows = Market(Portfolio(inputs)), []
     for response in inputs.book.responses:
         for theta in THETAS:
-            mean = market.means(response, theta=theta).row(0, named=True)
+            mean = market.means(spec_of(inputs.book, response), theta=theta).row(0, named=True)
             rows.append(
                 {"response": response, "theta": theta}
                 | dict.fromkeys(("estimate", "lower", "upper"), mean["estimate"])
