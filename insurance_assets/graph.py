@@ -10,6 +10,7 @@ from insurance_assets.report import pack
 from insurance_assets.stages.data import (
     experience,
     factor_levels,
+    ledger,
     reconciliation,
     rejected_rows,
     sources,
@@ -33,7 +34,7 @@ from insurance_assets.stages.selection import (
     sensitivity,
 )
 
-DATA = sources, rejected_rows, factor_levels, experience, reconciliation
+DATA = sources, rejected_rows, ledger, factor_levels, experience, reconciliation
 SELECTION = propensity, selection_test, market_means, sensitivity, price_effects
 MODELS = frame, elastic_net, tariff, relativities, factor_tests, dispersion, shapes, validation
 RESULTS = prices, model_change
@@ -51,4 +52,4 @@ def stages(book: Book) -> list[Stage]:
 
 
 def _of(modules: Iterable[ModuleType], book: Book) -> list[Stage]:
-    return [stage for module in modules for stage in module.stages(book)]
+    return list({s.key: s for module in modules for s in module.stages(book)}.values())

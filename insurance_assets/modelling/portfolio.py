@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from insurance_assets.book import Book
 from insurance_assets.errors import DataError
+from insurance_assets.modelling.maturity import adjust, adjustment_inputs
 from insurance_assets.modelling.sample import sample_of
 from insurance_assets.modelling.spec import ModelSpec
 from insurance_assets.pipeline.stage import Inputs
@@ -14,17 +16,20 @@ from insurance_assets.stats.arrays import Index
 from insurance_assets.stats.design.terms import Factor, Feature, Number, Terms
 from insurance_assets.stats.glm.sample import Sample
 
-INPUTS = ("experience", "factor_levels")
-"""The assets that a `Portfolio` reads."""
-
 _CODED = ("factor", "bin", "fine", "value")
+
+
+def portfolio_inputs(book: Book, *, trended: bool = False) -> tuple[str, ...]:
+    """The assets that a `Portfolio` reads."""
+    return ("experience", "factor_levels", *adjustment_inputs(book, trended=trended))
 
 
 @dataclass(frozen=True)
 class Portfolio:
-    """A book's quotes, and the buyers among them."""
+    """A book's quotes, and the buyers among them. Stages before `trend` see it without trend."""
 
     inputs: Inputs
+    trended: bool = False
 
     @cached_property
     def quotes(self) -> pl.DataFrame:
@@ -64,24 +69,34 @@ class Portfolio:
         return Terms(features, spec.interactions)
 
     def covered(self, spec: ModelSpec) -> pl.DataFrame:
-        """The buyers with this model's cover, and its claims. `buyer` is a place in `buyers`."""
-        outcomes = ("exposure", "claim_count", "claim_amount", "claim_excess")
+        """The buyers with this model's cover, with its claims at ultimate and its known offset.
+
+        `buyer` is a row's place in `buyers`.
+        """
+        rows = self.buyers.with_columns(buyer=pl.int_range(pl.len()))
+        rows = rows.filter(spec.column("covered")) if spec.peril else rows
+        adjusted = adjust(self.inputs, spec.peril, spec.response, rows, trended=self.trended)
+        offsets = [] if adjusted.offset is None else [pl.Series("offset", adjusted.offset)]
+        for k, error in enumerate([] if adjusted.offset_error is None else adjusted.offset_error.T):
+            offsets.append(pl.Series(f"offset_error.{k}", error))
         coded = (f"{kind}.{name}" for name in spec.factors for kind in _CODED)
-        rows = self.buyers.select(
+        return rows.select(
             "row",
+            "buyer",
             "customer",
             "fold",
             "holdout",
-            *(pl.col(spec.column(name)).fill_null(0.0).alias(name) for name in outcomes),
-            *(name for name in coded if name in self.buyers.columns),
-            buyer=pl.int_range(pl.len()),
+            pl.col(spec.column("claim_count")).fill_null(0.0).alias("claim_count"),
+            pl.Series("exposure", adjusted.exposure),
+            pl.Series("claim_amount", adjusted.amount),
+            pl.Series("claim_excess", adjusted.excess),
+            *offsets,
+            *(name for name in coded if name in rows.columns),
         )
-        return rows.filter(self.buyers[spec.column("covered")]) if spec.peril else rows
 
     def modelled(self, spec: ModelSpec) -> pl.DataFrame:
         """Those of them on whom the response is seen, with it and its prior weight."""
-        rows = self.covered(spec)
-        rows = rows.filter(pl.col(spec.size) > 0) if spec.per_claim else rows
+        rows = self.covered(spec).filter(pl.col(spec.size) > 0)
         rows = rows.with_columns(y=pl.col(spec.total) / pl.col(spec.size), weight=spec.size)
         if spec.per_claim:
             _require_varying(spec, rows.filter(~pl.col("holdout"))["y"].to_numpy())

@@ -8,7 +8,7 @@ import polars as pl
 from insurance_assets.book import Book
 from insurance_assets.modelling import correction, terms
 from insurance_assets.modelling.by_level import SLOPES, TERM_COLUMNS, ByLevel, slope_labels
-from insurance_assets.modelling.portfolio import INPUTS, Portfolio
+from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
 from insurance_assets.modelling.spec import SETTINGS, ModelSpec, specs
 from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
@@ -44,7 +44,7 @@ def stages(book: Book) -> list[Stage]:
         Stage(
             key=spec.asset("frame"),
             description="A buyer, with this model's response, weight, offset and coded factors.",
-            inputs=INPUTS + correction.INPUTS * spec.corrected,
+            inputs=portfolio_inputs(book, trended=True) + correction.INPUTS * spec.corrected,
             schema=SCHEMA,
             compute=partial(_compute, spec=spec),
             settings=SETTINGS,
@@ -63,7 +63,7 @@ def _lineage(spec: ModelSpec) -> dict[str, list[tuple[str, str]]]:
 
 
 def _compute(inputs: Inputs, spec: ModelSpec) -> Output:
-    portfolio = Portfolio(inputs)
+    portfolio = Portfolio(inputs, trended=True)
     own, slopes = portfolio.terms_of(spec), slope_labels(inputs.table("factor_levels"))
     corrected = correction.for_frame(portfolio, spec, portfolio.modelled(spec))
     covered = portfolio.covered(spec)

@@ -9,7 +9,7 @@ import polars as pl
 from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.modelling.market import Market
-from insurance_assets.modelling.portfolio import Portfolio
+from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
 from insurance_assets.modelling.spec import spec_of
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.keys import matched
@@ -38,7 +38,7 @@ SCHEMA = pa.DataFrameSchema(
         "upper": columns.amount("The 95% interval's upper end.", nullable=True),
     }
 )
-INPUTS = ("experience", "factor_levels", "propensity", "selection_test")
+INPUTS = ("propensity", "selection_test")
 SETTINGS = (
     "factors",
     "selection.covariates",
@@ -61,7 +61,7 @@ def stages(book: Book) -> list[Stage]:
         Stage(
             key="market_means",
             description="A response and an estimator, with the mean over everyone who was quoted.",
-            inputs=INPUTS,
+            inputs=portfolio_inputs(book) + INPUTS,
             schema=SCHEMA,
             compute=_compute,
             settings=SETTINGS,

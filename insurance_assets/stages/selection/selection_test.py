@@ -7,7 +7,7 @@ import polars as pl
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
 from insurance_assets.modelling.correction import FIRST_STAGE, INFLUENCE, Probit
-from insurance_assets.modelling.portfolio import Portfolio
+from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
 from insurance_assets.modelling.spec import SETTINGS, spec_of, specs
 from insurance_assets.modelling.terms import columns_of
 from insurance_assets.pipeline import columns as col
@@ -54,7 +54,7 @@ def stages(book: Book) -> list[Stage]:
         Stage(
             "selection_test",
             "A response, its test for hidden selection, and the correction that later fits use.",
-            ("experience", "factor_levels"),
+            portfolio_inputs(book),
             SCHEMA,
             settle_correction,
             (INSTRUMENTS, THETA),

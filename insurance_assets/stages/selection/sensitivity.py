@@ -8,7 +8,7 @@ import polars as pl
 from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.modelling.market import Market
-from insurance_assets.modelling.portfolio import Portfolio
+from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
 from insurance_assets.modelling.spec import spec_of
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
@@ -47,7 +47,7 @@ def stages(book: Book) -> list[Stage]:
         Stage(
             key="sensitivity",
             description="A response and a strength of hidden selection, with the market's mean.",
-            inputs=INPUTS,
+            inputs=portfolio_inputs(book) + INPUTS,
             schema=SCHEMA,
             compute=_compute,
             settings=SETTINGS,
