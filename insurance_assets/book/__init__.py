@@ -106,11 +106,14 @@ class Book(Section):
 
     @property
     def has_counts(self) -> bool:
-        return bool(self.claims or self.quotes.claim_count)
+        on_the_row = (self.quotes, *self.perils.values())
+        return bool(self.claims) or any(section.claim_count for section in on_the_row)
 
     @property
     def has_amounts(self) -> bool:
-        return bool(self.claims.amount if self.claims else self.quotes.claim_amount)
+        if self.claims:
+            return bool(self.claims.amount)
+        return any(section.claim_amount for section in (self.quotes, *self.perils.values()))
 
     @property
     def has_holdout(self) -> bool:

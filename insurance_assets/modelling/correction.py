@@ -110,8 +110,8 @@ def restore(
         roles(spec.response, power, after_frequency=len(models) > 1),
         design,
         first.covariance,
-        detail("influence").sort("customer").select(models).to_numpy(),
-        probit.select(models).to_numpy().T,
+        detail("influence").sort("customer").select(models).to_numpy(order="c"),
+        probit.select(models).to_numpy(order="fortran").T,
     )
 
 
