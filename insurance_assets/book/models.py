@@ -20,7 +20,9 @@ class Models(Section):
     )
     dispersion: Names | None = Field(None, description="The dispersion model's factors.")
     interactions: tuple[tuple[str, str], ...] = Field((), description="Pairs of factors to cross.")
-    large_loss_cap: float | None = Field(None, gt=0, description="The cap on each claim.")
+    large_loss_cap: Annotated[float, Field(gt=0)] | Literal["auto"] | None = Field(
+        None, description="The cap on each claim."
+    )
     holdout: float = Field(0.2, ge=0, lt=1, description="The share kept back for validation.")
     holdout_from: Date | None = Field(
         None, description="Keep back business from this date on, in place of a share."

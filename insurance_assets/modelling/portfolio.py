@@ -8,6 +8,7 @@ import polars as pl
 
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
+from insurance_assets.modelling.fixed import fixed_offset
 from insurance_assets.modelling.maturity import adjust, adjustment_inputs
 from insurance_assets.modelling.sample import sample_of
 from insurance_assets.modelling.spec import ModelSpec
@@ -44,12 +45,14 @@ class Portfolio:
 
     @cached_property
     def terms(self) -> Terms:
-        """Of all the book's factors."""
+        """Of all the book's factors but those rated by credibility, which have too many levels."""
         book, levels = self.inputs.book, self.inputs.table("factor_levels")
         features: list[Feature] = []
         for name, factor in book.factors.items():
             if factor.kind == "linear":
                 features.append(self.number(name, f"value.{name}", control=factor.control))
+                continue
+            if factor.kind not in ("categorical", "ordered"):
                 continue
             own = levels.filter(pl.col("factor") == name)
             base, ordered = int(own["base"].to_numpy().argmax()), factor.kind == "ordered"
@@ -65,7 +68,8 @@ class Portfolio:
         return replace(number, has_missing=self.quotes[column].has_nulls())
 
     def terms_of(self, spec: ModelSpec) -> Terms:
-        features = tuple(f for f in self.terms.features if f.name in spec.factors)
+        fitted = [name for name, factor in spec.factors.items() if not factor.fixed]
+        features = tuple(f for f in self.terms.features if f.name in fitted)
         return Terms(features, spec.interactions)
 
     def covered(self, spec: ModelSpec) -> pl.DataFrame:
@@ -79,6 +83,8 @@ class Portfolio:
         offsets = [] if adjusted.offset is None else [pl.Series("offset", adjusted.offset)]
         for k, error in enumerate([] if adjusted.offset_error is None else adjusted.offset_error.T):
             offsets.append(pl.Series(f"offset_error.{k}", error))
+        if (fixed := fixed_offset(spec, rows)) is not None:
+            offsets.append(pl.Series("fixed", fixed))
         coded = (f"{kind}.{name}" for name in spec.factors for kind in _CODED)
         return rows.select(
             "row",

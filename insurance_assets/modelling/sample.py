@@ -15,6 +15,7 @@ def sample_of(
 ) -> Sample:
     """With no correction for who bought."""
     compound = spec.family == "tweedie" and spec.has_counts
+    offsets = [rows[name].to_numpy() for name in ("offset", "fixed") if name in rows.columns]
     return Sample(
         terms,
         columns_of(terms, rows),
@@ -24,5 +25,5 @@ def sample_of(
         rows["customer"].to_numpy(),
         Correction(np.ones(rows.height)),
         rows["claim_count"].to_numpy() if compound else None,
-        known_offset=rows["offset"].to_numpy() if "offset" in rows.columns else None,
+        known_offset=np.sum(offsets, axis=0) if offsets else None,
     )

@@ -66,6 +66,11 @@ class ModelSpec:
     def is_cost(self) -> bool:
         return self.total == "claim_amount"
 
+    def constrains(self, name: str) -> bool:
+        """Whether the book has a say in this factor's relativities."""
+        factor = self.factors[name]
+        return bool(factor.monotone or factor.fixed or factor.override)
+
     def asset(self, name: str) -> str:
         return f"{self.key}/{name}"
 

@@ -6,11 +6,12 @@ import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import Book
-from insurance_assets.modelling import correction, terms
+from insurance_assets.modelling import correction, fixed, loading, terms
 from insurance_assets.modelling.by_level import SLOPES, TERM_COLUMNS, ByLevel, slope_labels
 from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
 from insurance_assets.modelling.spec import SETTINGS, ModelSpec, specs
 from insurance_assets.pipeline import columns as col
+from insurance_assets.pipeline.keys import matched
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
 
 SCHEMA = pa.DataFrameSchema(
@@ -33,10 +34,17 @@ VOLUMES = pa.DataFrameSchema(
         **TERM_COLUMNS,
         "exposure": col.amount("Years, outside the hold-out."),
         "claim_count": col.amount("Claims, outside the hold-out."),
-        "claim_amount": col.amount("Their cost, up to the large-loss cap."),
+        "claimants": col.amount("Policies with a claim, outside the hold-out."),
     }
 )
-DETAILS = {"terms": terms.SCHEMA, "slopes": SLOPES, "volumes": VOLUMES, **correction.FRAME_DETAILS}
+DETAILS = {
+    "terms": terms.SCHEMA,
+    "slopes": SLOPES,
+    "volumes": VOLUMES,
+    "fixed": fixed.SCHEMA,
+    "loadings": loading.SCHEMA,
+    **correction.FRAME_DETAILS,
+}
 
 
 def stages(book: Book) -> list[Stage]:
@@ -47,7 +55,7 @@ def stages(book: Book) -> list[Stage]:
             inputs=portfolio_inputs(book, trended=True) + correction.INPUTS * spec.corrected,
             schema=SCHEMA,
             compute=partial(_compute, spec=spec),
-            settings=SETTINGS,
+            settings=(*SETTINGS, "tariff.current"),
             lineage=_lineage(spec),
             details=DETAILS,
             group=spec.key,
@@ -66,27 +74,53 @@ def _compute(inputs: Inputs, spec: ModelSpec) -> Output:
     portfolio = Portfolio(inputs, trended=True)
     own, slopes = portfolio.terms_of(spec), slope_labels(inputs.table("factor_levels"))
     corrected = correction.for_frame(portfolio, spec, portfolio.modelled(spec))
-    covered = portfolio.covered(spec)
-    capped, excess = (covered[name].to_numpy().sum() for name in ("claim_amount", "claim_excess"))
+    covered = portfolio.covered(spec).filter(~pl.col("holdout"))
+    if corrected.rows.height and not spec.per_claim:  # the correction may leave some buyers out
+        covered = corrected.rows.filter(~pl.col("holdout"))
+    rows = corrected.rows.drop("buyer")
+    rows = rows.hstack(_market_weight(portfolio, spec, covered, rows))
+    if spec.family == "tweedie":
+        rows = rows.hstack(_current(portfolio, rows))
     return Output(
-        corrected.rows.drop("buyer"),
+        rows,
         {
             "terms": terms.to_table(own),
             "slopes": slopes,
-            "volumes": _volumes(ByLevel.of(own, slopes), covered.filter(~pl.col("holdout"))),
+            "volumes": _volumes(ByLevel.of(own, slopes), covered),
+            "fixed": fixed.fixed_table(spec, covered),
+            "loadings": loading.loadings(spec, own, slopes, rows),
             **corrected.details,
         },
-        headlines={
-            "correction": corrected.method,
-            "terms": len(own) - 1,
-            "large_loss_loading": float(1 + excess / capped) if excess and spec.is_cost else 1.0,
-        },
+        headlines={"correction": corrected.method, "terms": len(own) - 1},
     )
+
+
+def _market_weight(
+    portfolio: Portfolio, spec: ModelSpec, covered: pl.DataFrame, rows: pl.DataFrame
+) -> list[pl.Series]:
+    """Quotes for each weighted year of training buyers that have the same controls."""
+    cells = [f"factor.{name}" for name, factor in spec.factors.items() if factor.control]
+    if not cells or portfolio.quotes["bound"].all():
+        return []
+    quotes = portfolio.quotes.filter(~pl.col("holdout")).group_by(cells).len("quotes")
+    weight = correction.for_frame(portfolio, spec, covered).rows if spec.per_claim else covered
+    years = weight.group_by(cells).agg(years=(pl.col("exposure") * pl.col("sampling_weight")).sum())
+    ratios = quotes.join(years, cells).select(*cells, ratio=pl.col("quotes") / pl.col("years"))
+    found = rows.select(cells).join(ratios, cells, "left", maintain_order="left")
+    return [found["ratio"].fill_null(0.0).alias("market_weight")]
+
+
+def _current(portfolio: Portfolio, rows: pl.DataFrame) -> list[pl.Series]:
+    """The premium in force, if the book has one, for validation to compare with."""
+    named = [name for name in ("current", "price") if name in portfolio.buyers.columns]
+    premium = matched(portfolio.buyers.select("row", *named), rows["row"])
+    return [premium[name].alias("current") for name in named[:1]]
 
 
 def _volumes(layout: ByLevel, training: pl.DataFrame) -> pl.DataFrame:
     """Of all with the cover, since a model of claim sizes has rows only for those who claimed."""
     columns = terms.columns_of(layout.terms, training)
-    outcomes = ("exposure", "claim_count", "claim_amount")
-    sums = {name: layout.totals(columns, training[name].to_numpy()) for name in outcomes}
+    training = training.with_columns(claimants=pl.col("claim_count") + pl.col("claim_amount") > 0)
+    outcomes = ("exposure", "claim_count", "claimants")
+    sums = {name: layout.totals(columns, training[name].to_numpy() * 1.0) for name in outcomes}
     return layout.rows.select(*TERM_COLUMNS, **sums)

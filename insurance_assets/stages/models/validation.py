@@ -101,7 +101,7 @@ def validate(frame: ModelFrame) -> Output:
     )
     inside = {name: _covered(sample, values) for name, values in sample.dispersions.items()}
     details = {
-        "levels": _by_level(sample, inside, list(frame.spec.factors)),
+        "levels": _by_level(sample, inside, [f.name for f in frame.terms.features]),
         "lift": _bands(sample, rankings["tariff"], expected=sample.means["tariff"]),
         "double_lift": _double_lift(sample),
     }

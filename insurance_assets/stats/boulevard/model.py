@@ -26,7 +26,9 @@ from insurance_assets.stats.glm.solver import Penalty, minimise
 # A tree holds a bin to its neighbours in proportion to its weight, so a near-empty bin would go
 # wherever its few rows sent it. It counts as this share of the average bin instead.
 _THINNEST = 0.1
-_BAND_DRAWS = 4_000
+_BAND_DRAWS = 4_000  # puts the band's multiplier within about 1% of its limit
+# Centring leaves one eigenvalue at rounding error, whose root would show in the eighth digit.
+_NULL_EIGENVALUE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Shape:
         """The number of standard errors within which every bin lies at once."""
         scale = np.where(self.std_error > 0, self.std_error, 1)
         values, vectors = np.linalg.eigh(self.covariance / np.outer(scale, scale))
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        root = (vectors * np.sqrt(np.where(values > _NULL_EIGENVALUE, values, 0))) @ vectors.T
         draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(scale))) @ root
         widest = np.quantile(np.abs(draws).max(axis=1), confidence)
         return float(max(widest, critical_value(confidence)))
