@@ -8,12 +8,17 @@ from insurance_assets.stats.glm.debias import Estimate
 
 
 def population_means(
-    model: Estimate, design: Design, segments: Design | None = None, per: Estimate | None = None
+    model: Estimate,
+    design: Design,
+    segments: Design | None = None,
+    per: Estimate | None = None,
+    share: Vector | None = None,
 ) -> tuple[Vector, Vector]:
     """The mean and its standard error in each segment, a column of zeros and ones, else overall.
 
     With `per`, rows are weighted by that model's mean: severity per claim is weighted by frequency.
-    The error is the models', plus that of the population being itself a sample.
+    The error is the models', plus that of the population being itself a sample. `share` is the
+    part of a shopper that each row stands for; rows that share one are taken to be alike.
     """
 
     def total(values: Vector) -> Vector:
@@ -23,6 +28,8 @@ def population_means(
         return design.rmatvec(values)[None] if segments is None else segments.cross(design, values)
 
     weight = np.ones(len(design)) if per is None else np.exp(design.matvec(per.coef))
+    share = np.ones(len(design)) if share is None else share
+    weight *= share
     value = weight * np.exp(design.matvec(model.coef))
     size = total(weight)
     size[size == 0] = np.nan
@@ -32,5 +39,6 @@ def population_means(
     if per is not None:
         gradient = gradient - by_term(weight) * (mean / size)[:, None]
         variance += np.einsum("ij,ij->i", gradient @ per.covariance, gradient)
-    squares = total(value**2) - 2 * mean * total(weight * value) + mean**2 * total(weight**2)
+    squares = total(value**2 / share) - 2 * mean * total(weight * value / share)
+    squares += mean**2 * total(weight**2 / share)
     return mean, np.sqrt(np.maximum(variance, 0) + np.maximum(squares, 0) / size**2)

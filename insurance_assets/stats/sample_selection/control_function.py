@@ -1,19 +1,32 @@
-"""Estimating Terza's control function: a probit for buying, then θ for each response."""
+"""Estimating Terza's (1998) control function: given the probit for buying, each response's θ."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
 
-from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
-from insurance_assets.stats.design.matrix import Design
-from insurance_assets.stats.glm.correction import ControlFunction
+from insurance_assets.stats.arrays import Index, Matrix, Vector
+from insurance_assets.stats.design.matrix import Coded, Design
+from insurance_assets.stats.glm.correction import ControlFunction, Periods
 from insurance_assets.stats.glm.debias import fit_unpenalised
-from insurance_assets.stats.glm.identify import independent_terms
-from insurance_assets.stats.glm.losses import ProbitLoss, mills
-from insurance_assets.stats.glm.sample import Sample
-from insurance_assets.stats.glm.sandwich import invert, outer_scores, two_sided, wald_test
-from insurance_assets.stats.glm.solver import Objective, Penalty, minimise
+from insurance_assets.stats.glm.sample import Linearised, Sample
+from insurance_assets.stats.glm.sandwich import two_sided
+from insurance_assets.stats.glm.solver import minimise
+from insurance_assets.stats.sample_selection.periods import measure_shocks
+from insurance_assets.stats.sample_selection.probit import FirstStage, fit_first_stage
+
+__all__ = [
+    "STRONG_INSTRUMENT",
+    "THETA_LIMIT",
+    "FirstStage",
+    "ThetaEstimate",
+    "at_theta",
+    "estimate_theta",
+    "fit_first_stage",
+    "roles",
+    "theta_covariance",
+    "with_theta_columns",
+]
 
 STRONG_INSTRUMENT = 10.0
 """The first-stage F from which instruments are trusted."""
@@ -21,36 +34,7 @@ STRONG_INSTRUMENT = 10.0
 THETA_LIMIT = 2.5
 """At this θ one standard deviation of hidden risk is a factor of 12; the data cannot tell more."""
 
-# Keeps a segment that never binds, or always does, at a finite index. It weighs less than a row.
-_PROBIT_RIDGE = 0.01
-
-
-@dataclass(frozen=True)
-class FirstStage:
-    """The probit, with zeros for aliased terms. F is NaN without an instrument."""
-
-    coef: Vector
-    covariance: Matrix
-    f_statistic: float
-
-
-def fit_first_stage(
-    design: Design, bound: Mask, instruments: Mask, clusters: Index | None = None
-) -> FirstStage:
-    """`instruments` marks their terms, which come last so that they are the ones found aliased."""
-    keep = independent_terms(design)
-    used, loss = design.select(keep), ProbitLoss(bound.astype(float))
-    ridge = np.diag(np.where(np.arange(used.width) > 0, _PROBIT_RIDGE, 0.0))
-    solution = minimise(Objective(used, loss), Penalty(quadratic=ridge), tolerance=1e-11)
-    eta = solution.point.eta
-    bread = invert(used.gram(loss.curvature(eta)) + ridge)
-    meat = outer_scores(used, loss.evaluate(eta)[1], clusters) + ridge
-    coef, covariance = np.zeros(design.width), np.zeros((design.width, design.width))
-    coef[keep], covariance[np.ix_(keep, keep)] = solution.coef, bread @ meat @ bread
-    tested = instruments & keep
-    statistic, df, _ = wald_test(coef[tested], covariance[np.ix_(tested, tested)])
-    strength = statistic / df if df else 0.0 if instruments.any() else np.nan
-    return FirstStage(coef, covariance, strength)
+_SETTLED = 1e-6  # a step in θ far below any standard error
 
 
 def roles(response: str, power: float, *, after_frequency: bool = False) -> Matrix:
@@ -73,28 +57,83 @@ def at_theta(
     design: Design,
     customers: int,
     frequency: ControlFunction | None = None,
+    *,
+    segments: Coded | None = None,
+    periods: Index | None = None,
 ) -> ControlFunction:
-    """The correction with this response's θ taken as known. `design` is the probit's."""
-    thetas = np.array([theta])
-    influence, gradient = np.zeros((customers, 1)), np.zeros((1, design.width))
+    """The correction with this response's θ taken as known.
+
+    Parameters
+    ----------
+    theta, roles
+        Its value in every segment, and what `roles` gives for the response.
+    first, design
+        The probit, and its terms on the rows to correct.
+    customers
+        How many customers those rows are numbered among.
+    frequency
+        Frequency's correction, if this response depends on its θ.
+    segments
+        Each row's segment, and each segment's θ in terms of the parameters. The first column is
+        all ones.
+    periods
+        Each row's review period.
+    """
+    width = 1 if segments is None else segments.contrast.shape[1]
+    thetas = theta * np.eye(width)[0]
+    influence, gradient = np.zeros((customers, width)), np.zeros((width, design.width))
+    by_period = np.zeros((0 if periods is None else int(periods.max()) + 1, width))
     if frequency is not None:
         thetas = np.append(frequency.theta, thetas)
         influence = np.hstack([frequency.influence, influence])
         gradient = np.vstack([frequency.gradient, gradient])
-    index = design.matvec(first.coef)
+        if frequency.periods is not None:
+            by_period = np.hstack([frequency.periods.influence, by_period])
     return ControlFunction(
-        np.ones(len(index)), index, thetas, roles, design, first.covariance, influence, gradient
+        np.ones(len(design)),
+        design.matvec(first.coef),
+        thetas,
+        roles,
+        design,
+        first.covariance,
+        influence,
+        gradient,
+        segments,
+        None if periods is None else Periods(periods, 0.0, by_period),
     )
+
+
+def theta_covariance(correction: ControlFunction) -> Matrix:
+    """Of a response's own parameters: from its claims, the probit and the periods' shocks."""
+    own = correction.own
+    influence, gradient = correction.influence[:, own], correction.gradient[own]
+    if correction.periods is not None:
+        influence = np.vstack([influence, correction.periods.influence[:, own]])
+    return influence.T @ influence + gradient @ correction.first_stage_covariance @ gradient.T
 
 
 @dataclass(frozen=True)
 class ThetaEstimate:
-    """A response's θ, and the test that it is zero."""
+    """A response's θ.
+
+    Attributes
+    ----------
+    correction
+        On the rows that the search was started with.
+    theta, std_error
+        With segments, of the first parameter.
+    p_value
+        For no hidden selection.
+    at, fitted
+        The fit, with a last column for each of θ's parameters, and the correction on its rows.
+    """
 
     correction: ControlFunction
     theta: float
     std_error: float
     p_value: float
+    at: Linearised
+    fitted: ControlFunction
 
 
 def estimate_theta(sample: Sample, start: ControlFunction, rows: Index) -> ThetaEstimate:
@@ -102,50 +141,80 @@ def estimate_theta(sample: Sample, start: ControlFunction, rows: Index) -> Theta
 
     `rows` are the sample's positions among the rows of `start`.
     """
-    identified, coef, plain = fit_unpenalised(sample)
-    used, design = plain.sample, plain.design
-    correction = start.take(rows[identified.rows])
-    p_value = _residual_inclusion(used, design, coef, correction)
+    identified, null_coef, plain = fit_unpenalised(sample)
+    null, own = start.take(rows[identified.rows]), start.own
+    correction, at = _search(plain, null_coef, null)
 
-    longest, last = 0.5, 0.0
-    while True:
-        shift, theta, _ = correction.roles @ correction.theta
-        used = replace(used, correction=correction)
-        coef = minimise(used.objective(design), start=coef).coef
-        augmented = design.with_column(mills(correction.index + shift + theta))
-        at = used.linearise(augmented, np.append(coef, 0.0))
-        step = at.bread[-1] @ augmented.rmatvec(at.score)
-        longest *= 0.5 if step * last < 0 else 0.95  # so the search always ends
-        step = np.clip(theta + np.clip(step, -longest, longest), -THETA_LIMIT, THETA_LIMIT) - theta
-        if abs(step) < 1e-6:
-            break
-        correction = replace(correction, theta=np.append(correction.theta[:-1], theta + step))
-        last = step
-
-    direction = at.bread[-1]
-    own = np.bincount(used.customers, at.score * augmented.matvec(direction), len(start.influence))
-    # The sandwich's small-sample corrections, carried over to the influence.
-    variance = direction @ replace(at, sample=plain.sample).meat().matrix @ direction
-    own *= np.sqrt(max(variance, 0) / (own @ own or 1))
-    by_theta, by_probit = correction.slopes(augmented, at.weight)
+    directions = at.bread[plain.design.width :]
+    by_theta, by_probit = correction.slopes(at.design, at.weight)
     influence, gradient = start.influence.copy(), start.gradient.copy()
-    influence[:, -1] = own + influence @ (direction @ by_theta)
-    gradient[-1] = direction @ by_probit
-    variance = influence[:, -1] @ influence[:, -1]
-    variance += gradient[-1] @ start.first_stage_covariance @ gradient[-1]
+    influence[:, own] = _influence(replace(at, sample=plain.sample), directions, len(influence))
+    influence[:, own] += start.influence @ (directions @ by_theta).T
+    gradient[own] = directions @ by_probit
     fitted = replace(start, theta=correction.theta, influence=influence, gradient=gradient)
-    return ThetaEstimate(fitted, float(theta), float(np.sqrt(variance)), p_value)
-
-
-def _residual_inclusion(
-    sample: Sample, design: Design, coef: Vector, correction: ControlFunction
-) -> float:
-    """The score test of S − π as a regressor. At θ = 0 the first stage's error does not matter."""
-    shift = (correction.roles @ correction.theta)[0]
-    augmented = design.with_column(ndtr(-(correction.index + shift)))
-    at = sample.linearise(augmented, np.append(coef, 0.0))
-    step, variance = (
-        at.bread[-1:] @ augmented.rmatvec(at.score),
-        at.bread[-1] @ at.meat().matrix @ at.bread[-1],
+    if start.periods is not None and null.periods is not None:
+        by_period = start.periods.influence.copy()
+        shocks = measure_shocks(
+            at.design, at.score, at.weight, at.bread, null.periods.codes, len(by_period)
+        )
+        by_period[:, own] = shocks.influence[:, plain.design.width :]
+        by_period[:, own] += start.periods.influence @ (directions @ by_theta).T
+        fitted = replace(fitted, periods=Periods(start.periods.codes, shocks.spread, by_period))
+        null = replace(null, periods=replace(null.periods, spread=shocks.spread))
+    return ThetaEstimate(
+        fitted,
+        float(fitted.theta[own][0]),
+        float(np.sqrt(theta_covariance(fitted)[0, 0])),
+        _residual_inclusion(plain, null_coef, null),
+        at,
+        fitted.take(rows[identified.rows]),
     )
+
+
+def with_theta_columns(sample: Sample, design: Design, coef: Vector) -> Linearised:
+    """A corrected fit, linearised in its coefficients and then in its own θ."""
+    assert isinstance(sample.correction, ControlFunction)
+    for column in sample.correction.theta_columns():
+        design, coef = design.with_column(column), np.append(coef, 0.0)
+    return sample.linearise(design, coef)
+
+
+def _search(
+    plain: Linearised, coef: Vector, correction: ControlFunction
+) -> tuple[ControlFunction, Linearised]:
+    own, design = correction.own, plain.design
+    longest, last = 0.5, np.zeros_like(correction.theta[own])
+    while True:
+        sample = replace(plain.sample, correction=correction)
+        coef = minimise(sample.objective(design), start=coef).coef
+        at = with_theta_columns(sample, design, coef)
+        step = at.bread[design.width :] @ at.design.rmatvec(at.score)
+        longest *= 0.5 if step @ last < 0 else 0.95  # so the search always ends
+        step *= longest / max(np.abs(step).max(), longest)
+        theta = correction.theta.copy()
+        theta[own] = np.clip(theta[own] + step, -THETA_LIMIT, THETA_LIMIT)
+        last = (theta - correction.theta)[own]
+        if np.abs(last).max() < _SETTLED:
+            return correction, at
+        correction = replace(correction, theta=theta)
+
+
+def _influence(at: Linearised, directions: Matrix, customers: int) -> Matrix:
+    """Each customer's share of the error, with the sandwich's small-sample corrections."""
+    meat, columns = at.meat().matrix, []
+    for direction in directions:
+        own = np.bincount(at.sample.customers, at.score * at.design.matvec(direction), customers)
+        columns.append(own * np.sqrt(max(direction @ meat @ direction, 0) / (own @ own or 1)))
+    return np.column_stack(columns)
+
+
+def _residual_inclusion(plain: Linearised, coef: Vector, correction: ControlFunction) -> float:
+    """The score test of S − π as a regressor. At θ = 0 the first stage's error does not matter."""
+    augmented = plain.design.with_column(ndtr(-(correction.index + correction.by_role()[0])))
+    at = plain.sample.linearise(augmented, np.append(coef, 0.0))
+    meat = at.meat().matrix
+    if correction.periods is not None:
+        shocks = correction.periods.spread * correction.periods.totals(augmented, at.weight)
+        meat = meat + shocks @ shocks.T
+    step, variance = at.bread[-1:] @ augmented.rmatvec(at.score), at.bread[-1] @ meat @ at.bread[-1]
     return float(two_sided(step, np.sqrt([max(variance, 0)]))[0])
