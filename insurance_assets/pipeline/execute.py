@@ -11,15 +11,19 @@ import polars as pl
 from insurance_assets.book import Book
 from insurance_assets.errors import InferenceWarning, InsuranceAssetsError, StoreError
 from insurance_assets.pipeline.guards import check_one_version, check_schema
+from insurance_assets.pipeline.reuse import recipe, reusable
 from insurance_assets.pipeline.stage import Finding, Inputs, Output, Stage
 from insurance_assets.pipeline.stored import StoredInputs
 from insurance_assets.store import CheckResult, Manifest, environment
 from insurance_assets.store.files import Files
 from insurance_assets.store.journal import Journal
-from insurance_assets.store.records import now, plain, setting
+from insurance_assets.store.records import now, plain
+from insurance_assets.store.settings import mask_urls, setting, without_secrets
 from insurance_assets.store.tables import to_parquet
 
 SOURCES = ("quote_log", "claim_log")
+# These are about the code, and say nothing of a book's figures.
+_FOR_DEVELOPERS = DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning
 
 
 def graph_of(stages: Sequence[Stage]) -> dict[str, list[str]]:
@@ -28,7 +32,7 @@ def graph_of(stages: Sequence[Stage]) -> dict[str, list[str]]:
 
 
 def compute(stage: Stage, inputs: Inputs) -> Output:
-    """Run a stage's function. Doubts that its estimators raise become notes."""
+    """Run a stage's function. The warnings that it raises become notes."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InferenceWarning)
         output = stage.compute(inputs)
@@ -36,17 +40,27 @@ def compute(stage: Stage, inputs: Inputs) -> Output:
     for warning in caught:
         if issubclass(warning.category, InferenceWarning):
             notes.append(str(warning.message))
-        else:
+        elif issubclass(warning.category, _FOR_DEVELOPERS):
             warnings.warn_explicit(
                 warning.message, warning.category, warning.filename, warning.lineno
             )
-    return replace(output, notes=list(dict.fromkeys(notes)))
+        else:
+            said = str(warning.message).strip().partition("\n")[0].rstrip(".:")
+            notes.append(f"A library warned while this was computed: {said}.")
+    return replace(output, notes=list(dict.fromkeys(map(mask_urls, notes))))
 
 
 def execute(
-    stage: Stage, book: Book, journal: Journal, supplied: Mapping[str, pl.DataFrame] | None = None
+    stage: Stage,
+    book: Book,
+    journal: Journal,
+    supplied: Mapping[str, pl.DataFrame] | None = None,
+    definition: str | None = None,
 ) -> Manifest:
-    """Materialise a stage. `supplied` holds source tables that do not come from files.
+    """Materialise a stage, or reuse an earlier step that would give the same.
+
+    `supplied` holds source tables that do not come from files, and `definition` is the version by
+    which the orchestrator knows the stage.
 
     Every attempt leaves a manifest. If a blocking check failed, the manifest is returned with its
     `error` set; any other failure is raised.
@@ -66,26 +80,61 @@ def execute(
         packages=environment.packages(),
         inputs={},
         lineage={name: [list(pair) for pair in pairs] for name, pairs in stage.lineage.items()},
+        recipe=recipe(stage),
+        definition=definition,
     )
     try:
         upstream = journal.inputs(stage.key)
         manifest = replace(manifest, inputs={key: m.path for key, m in upstream.items()})
         if upstream:
             ancestry = store.ancestry(upstream.values())
-            manifest = _checked(manifest, [check_one_version(start, ancestry)])
+            manifest = _checked(manifest, [check_one_version(store.files, start, ancestry)])
         if not manifest.error:
-            inputs = StoredInputs(store, start, book, upstream, supplied)
-            output = compute(stage, inputs)
-            manifest = replace(manifest, reference=inputs.reference_reads)
-            manifest = _checked(manifest, [check_schema(stage.schema, output.table)])
-            if not manifest.error:
-                manifest = _checked(_stored(manifest, output, store.files), output.findings)
+            if earlier := reusable(store, start, manifest):
+                manifest = _reused(manifest, earlier)
+            else:
+                seen = _without_secrets(book) if upstream else book
+                inputs = StoredInputs(store, start, seen, upstream, supplied)
+                manifest = _computed(stage, inputs, manifest, journal)
     except Exception as error:
         reason = str(error) if isinstance(error, InsuranceAssetsError) else repr(error)
         with suppress(StoreError):  # the first failure is the one to report
-            journal.add(replace(manifest, finished=now(), error=reason))
+            journal.add(replace(manifest, finished=now(), error=mask_urls(reason)))
         raise
     return journal.add(replace(manifest, finished=now()))
+
+
+def _reused(step: Manifest, earlier: Manifest) -> Manifest:
+    """The earlier step's results, as this run's, made from this run's inputs."""
+    own = "run", "start", "started", "settings", "seed", "inputs", "definition"
+    return replace(
+        earlier,
+        **{name: getattr(step, name) for name in own},
+        reused=earlier.reused or earlier.path,
+    )
+
+
+def _computed(stage: Stage, inputs: StoredInputs, step: Manifest, journal: Journal) -> Manifest:
+    output = compute(stage, inputs)
+    reads = {name: setting(journal.start.settings, name) for name in sorted(inputs.setting_reads)}
+    step = replace(step, reference=inputs.reference_reads, reads=reads)
+    step = _checked(step, [check_schema(stage, output)])
+    if not step.error:
+        step = _checked(_stored(step, output, journal.store.files), output.findings)
+    # Only reading a source shows whether it has changed.
+    is_source = any(key in SOURCES for key in stage.inputs)
+    return replace(step, reusable=not (step.error or is_source or inputs.saw_run))
+
+
+def _without_secrets(book: Book) -> Book:
+    masked = without_secrets(book.model_dump(include={"quotes", "claims"}))
+    return book.model_copy(
+        update={
+            name: getattr(book, name).model_copy(update={"path": source["path"]})
+            for name, source in masked.items()
+            if source
+        }
+    )
 
 
 def _checked(manifest: Manifest, findings: Iterable[Finding]) -> Manifest:
@@ -98,6 +147,7 @@ def _checked(manifest: Manifest, findings: Iterable[Finding]) -> Manifest:
             value=plain(finding.value),
             threshold=plain(finding.threshold),
             message=finding.message,
+            stake=plain(getattr(finding, "stake", None)),
         )
         for finding in findings
     ]

@@ -8,11 +8,12 @@ from typing import Any
 import polars as pl
 
 from insurance_assets.book import Book
-from insurance_assets.store import Manifest, Run, Start, Store
+from insurance_assets.pipeline.watch import watched
+from insurance_assets.store import ErasedError, Manifest, Run, Start, Store
 
 
 class StoredInputs:
-    """The `Inputs` of one step. It remembers what was read from the reference run."""
+    """The `Inputs` of one step. It remembers what was read of the book and the reference run."""
 
     def __init__(
         self,
@@ -22,12 +23,23 @@ class StoredInputs:
         manifests: Mapping[str, Manifest],
         supplied: Mapping[str, pl.DataFrame] | None = None,
     ) -> None:
-        self.run, self.book = run, book
-        self.as_of = date.fromisoformat(run.as_of) if run.as_of else None
+        self.setting_reads: set[str] = set()
         self.reference_reads: dict[str, str] = {}
-        self._store, self._manifests, self._supplied = store, manifests, supplied or {}
+        self.saw_run = False
+        """Whether the step looked at anything that belongs to this run alone."""
+        self.missed_erased = False
+        """Whether it asked for a table of the reference run that has been erased."""
+        self.book = watched(book, self.setting_reads)
+        self.as_of = date.fromisoformat(run.as_of) if run.as_of else None
+        self._run, self._store = run, store
+        self._manifests, self._supplied = manifests, supplied or {}
         stored = [path for m in manifests.values() for path in (m.table, *m.details.values())]
         store.tables.keep(filter(None, stored))
+
+    @property
+    def run(self) -> Start:
+        self.saw_run = True
+        return self._run
 
     def table(self, key: str, detail: str | None = None) -> pl.DataFrame:
         if key in self._supplied:
@@ -56,5 +68,10 @@ class StoredInputs:
         manifest = self.reference_run.manifest(key)
         if detail is not None and detail not in manifest.details:
             return None
+        try:
+            table = self._store.table_of(manifest, detail)
+        except ErasedError:
+            self.missed_erased = True
+            return None
         self.reference_reads[key] = manifest.path
-        return self._store.table_of(manifest, detail)
+        return table

@@ -1,9 +1,14 @@
-"""Accepting a run as the model in force."""
+"""Accepting a run as the model in force, and withdrawing that."""
+
+from collections.abc import Sequence
+from typing import Literal
 
 from insurance_assets.errors import BookError, StoreError
 from insurance_assets.store.records import Approval, now
-from insurance_assets.store.runs import Run
+from insurance_assets.store.runs import Run, Store
 from insurance_assets.store.verify import verify_run
+
+Standing = Literal["approved", "superseded", "withdrawn"] | None
 
 
 def approve(run: Run, by: str, note: str = "") -> Approval:
@@ -20,15 +25,51 @@ def approve(run: Run, by: str, note: str = "") -> Approval:
         raise StoreError(
             f"{refusal}: {path} is {fault}. `insurance-assets verify` lists all damage."
         )
-    earlier = run.store.approvals(run.book)
-    approval = Approval(
+    return _append(run, by, note, withdraws=False)
+
+
+def withdraw(run: Run, by: str, note: str = "") -> Approval:
+    """Append the withdrawal of a run's approval. A damaged run can be withdrawn too."""
+    if not by.strip():
+        raise BookError("A withdrawal needs a name. Give one with --by.")
+    if all(approval.run != run.id for approval in run.store.approvals(run.book)):
+        raise StoreError(
+            f"Run {run.id[:8]} has no approval to withdraw. "
+            "`insurance-assets runs` shows which runs have."
+        )
+    return _append(run, by, note, withdraws=True)
+
+
+def in_force(store: Store, book: str) -> str:
+    """A sentence that says which run is in force, and on whose word."""
+    if not (approvals := store.approvals(book)):
+        return f"No run of {book} is in force."
+    last = approvals[-1]
+    return f"Run {last.run[:8]} is in force, approved by {last.by} on {last.time[:10]}."
+
+
+def standing(run_id: str, decisions: Sequence[Approval], approvals: Sequence[Approval]) -> Standing:
+    """What became of a run's approval, given its book's decisions and standing approvals."""
+    own = [decision for decision in decisions if decision.run == run_id]
+    if not own:
+        return None
+    if own[-1].withdraws:
+        return "withdrawn"
+    return "approved" if approvals[-1].run == run_id else "superseded"
+
+
+def _append(run: Run, by: str, note: str, *, withdraws: bool) -> Approval:
+    earlier = run.store.decisions(run.book)
+    own = [decision.record for decision in earlier if decision.run == run.id]
+    decision = Approval(
         book=run.book,
         run=run.id,
-        record=run.record.path,
+        record=run.record.path if run.record else own[-1],
         by=by.strip(),
         time=now(),
         note=note,
         previous=earlier[-1].path if earlier else None,
+        withdraws=withdraws,
     )
     files = run.store.files
-    return Approval.read(files, files.seal(f"approvals/{run.book}", approval.content()))
+    return Approval.read(files, files.seal(f"approvals/{run.book}", decision.content()))

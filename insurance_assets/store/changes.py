@@ -1,13 +1,14 @@
 """What differs between two runs' data, settings, code and packages."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from insurance_assets.store import environment
 from insurance_assets.store.files import digest_of
 from insurance_assets.store.records import Manifest, Start
+from insurance_assets.store.settings import completed
 
 Kind = Literal["data", "settings", "code", "packages"]
 Read = Callable[[str], bytes]
@@ -28,12 +29,17 @@ def changes(
     new_manifests: Mapping[str, Manifest],
     read: Read,
 ) -> list[Change]:
+    """Where a run's steps were made by several versions, each is given."""
+    sides: list[list[Start | Manifest]] = [
+        [old, *old_manifests.values()],
+        [new, *new_manifests.values()],
+    ]
     return [
         *_between("data", _data(old, old_manifests), _data(new, new_manifests)),
-        *_between("settings", flatten(old.settings), flatten(new.settings)),
+        *_between("settings", *(flatten(completed(s.settings)) for s in (old, new))),
         *_reordered(list(old.settings["factors"]), list(new.settings["factors"])),
-        *_between("code", _code(read(old.code)), _code(read(new.code))),
-        *_between("packages", old.packages, new.packages),
+        *_between("code", *(_merged(_code(read(c)) for c in _listings(side)) for side in sides)),
+        *_between("packages", *(_merged(made.packages for made in side) for side in sides)),
     ]
 
 
@@ -48,6 +54,16 @@ def changes_since(manifest: Manifest, read: Read) -> list[Change]:
 def _between(kind: Kind, old: Mapping[str, str], new: Mapping[str, str]) -> list[Change]:
     names = [name for name in {**old, **new} if old.get(name) != new.get(name)]
     return [Change(kind, name, old.get(name), new.get(name)) for name in names]
+
+
+def _listings(side: Iterable[Start | Manifest]) -> set[str]:
+    return {made.code for made in side}
+
+
+def _merged(versions: Iterable[Mapping[str, str]]) -> dict[str, str]:
+    found = list(versions)
+    names = dict.fromkeys(name for version in found for name in version)
+    return {name: " and ".join(sorted({v.get(name, "none") for v in found})) for name in names}
 
 
 def _data(start: Start, manifests: Mapping[str, Manifest]) -> dict[str, str]:

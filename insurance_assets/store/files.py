@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,16 @@ from typing import Any
 from insurance_assets.errors import BookError, InsuranceAssetsError, StoreError
 from insurance_assets.store.volumes import Bucket, Folder, Volume
 
-FORMAT = 1
+FORMAT = 2
 FORMAT_FILE = "format.json"
-FORMAT_CONTENT = b'{"format": %d}\n' % FORMAT
+# Each format only adds to the one before, so an older store is read as it stands.
+FORMAT_CONTENTS = tuple(b'{"format": %d}\n' % number for number in range(1, FORMAT + 1))
+_OUR_NAME = re.compile(r"[0-9a-f]{64}\.[a-z0-9]+")
 _MEND = "Restore it from a backup; `insurance-assets verify` lists all damage."
+
+
+class ErasedError(StoreError):
+    """The file held people's rows, and was removed on purpose."""
 
 
 def sha256(content: bytes) -> str:
@@ -24,6 +30,11 @@ def sha256(content: bytes) -> str:
 def digest_of(path: str) -> str:
     """The digest that a stored file's path promises."""
     return path.rpartition("/")[2].partition(".")[0]
+
+
+def is_ours(path: str) -> bool:
+    """Whether a file is named by a digest, as all that the store keeps is."""
+    return bool(_OUR_NAME.fullmatch(path.rpartition("/")[2]))
 
 
 def object_path(content: bytes, suffix: str) -> str:
@@ -51,10 +62,12 @@ class Files:
         self._documents: dict[str, Any] = {}
 
     def initialise(self) -> None:
-        """Make the store if it is new."""
+        """Make the store if it is new. Mark an older one, which older code could now misread."""
         if self.is_local and Path(self.location).is_file():
             raise BookError(f"The store {self.location} is a file. Name a folder with --store.")
-        self.claim(FORMAT_FILE, FORMAT_CONTENT)
+        if self.claim(FORMAT_FILE, FORMAT_CONTENTS[-1]) in FORMAT_CONTENTS[:-1]:
+            with self._reporting("written"):
+                self._volume.replace(FORMAT_FILE, FORMAT_CONTENTS[-1])
         self.require_format()
 
     def require_format(self) -> None:
@@ -64,11 +77,11 @@ class Files:
                 f"There is no store at {self.location}. Name one with --store or "
                 "INSURANCE_ASSETS_STORE, or make one with `insurance-assets run BOOK`."
             )
-        if content != FORMAT_CONTENT:
+        if content not in FORMAT_CONTENTS:
             raise StoreError(
-                f"{FORMAT_FILE} in {self.location} does not name store format {FORMAT}, which "
-                "this version reads. Upgrade insurance-assets, or restore the file if it is "
-                "missing or was altered."
+                f"{FORMAT_FILE} in {self.location} does not name store format {FORMAT} or an "
+                "earlier one, which this version reads. Upgrade insurance-assets, or restore the "
+                "file if it is missing or was altered."
             )
 
     def peek(self, path: str) -> bytes | None:
@@ -78,12 +91,24 @@ class Files:
         return None
 
     def read(self, path: str) -> bytes:
-        content = self.peek(path)
-        if content is None:
-            raise StoreError(f"{path} is missing from the store {self.location}. {_MEND}")
-        if sha256(content) != digest_of(path):
+        """A file's content, checked. Of a record that is kept twice, either copy will do."""
+        try:
+            content = self.peek(path)
+        except StoreError:
+            if (copy := self._intact(f"copies/{path}")) is None:
+                raise
+            return copy
+        if content is not None and sha256(content) == digest_of(path):
+            return content
+        if (copy := self._intact(f"copies/{path}")) is not None:
+            return copy
+        if content is not None:
             raise self._altered(path)
-        return content
+        return self._after_erasure(path)
+
+    def holds(self, path: str) -> bool:
+        """Whether the file itself is there, unaltered."""
+        return self._intact(path) is not None
 
     def document(self, path: str) -> Any:
         """A JSON file, parsed once."""
@@ -91,9 +116,27 @@ class Files:
             self._documents[path] = json.loads(self.read(path))
         return self._documents[path]
 
-    def list(self, folder: str) -> list[str]:
+    def everything(self, folder: str = "") -> Sequence[str]:
+        """Every file below a folder, whoever put it there."""
         with self._reporting("listed"):
             return self._volume.list(folder)
+
+    def sealed(self, folder: str) -> Sequence[str]:
+        """A folder's files, with any record of which only the second copy is left."""
+        found: set[str] = set()
+        failures = []
+        for place in folder, f"copies/{folder}":
+            try:
+                found.update(path.removeprefix("copies/") for path in self.list(place))
+            except StoreError as error:
+                failures.append(error)
+        if failures and not found:  # "none" must never be the answer to "cannot tell"
+            raise failures[0]
+        return sorted(found)
+
+    def list(self, folder: str) -> list[str]:
+        """The files below a folder, without strays such as Thumbs.db."""
+        return [path for path in self.everything(folder) if is_ours(path)]
 
     def claim(self, path: str, content: bytes) -> bytes | None:
         """Create a file unless another writer came first. Returns what the file then holds."""
@@ -119,6 +162,7 @@ class Files:
 
         A marker stands while they are written, to tell a write cut short from a removed file.
         """
+        self.initialise()
         marker = self.write(f"pending/{sha256(content)}", b"")
         path = self.put_document(folder, content)
         self.put_document(f"copies/{folder}", content)
@@ -128,6 +172,26 @@ class Files:
     def release(self, marker: str) -> None:
         with suppress(OSError):  # gone already, or the store forbids deletion
             self._volume.remove(marker)
+
+    def remove(self, path: str) -> None:
+        with self._reporting("erased from"), suppress(FileNotFoundError):
+            self._volume.remove(path)
+
+    def _intact(self, path: str) -> bytes | None:
+        content = self.peek(path)
+        return content if content is not None and digest_of(path) == sha256(content) else None
+
+    def _after_erasure(self, path: str) -> bytes:
+        """The redacted copy that an erasure left in a file's place."""
+        for erasure in map(self.document, reversed(self.sealed("erasures"))):
+            if path in erasure["redacted"]:
+                return self.read(erasure["redacted"][path])
+            if path in erasure["removed"]:
+                raise ErasedError(
+                    f"{erasure['removed'][path]} was erased by {erasure['by']} on "
+                    f"{erasure['time'][:10]}. Run the book to make it again."
+                )
+        raise StoreError(f"{path} is missing from the store {self.location}. {_MEND}")
 
     def _altered(self, path: str) -> StoreError:
         return StoreError(f"{path} in the store {self.location} has been altered. {_MEND}")

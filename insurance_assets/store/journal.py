@@ -14,8 +14,12 @@ from insurance_assets.store import environment
 from insurance_assets.store.files import to_json
 from insurance_assets.store.records import Manifest, Record, Start, Status, now
 from insurance_assets.store.runs import Run, Store
+from insurance_assets.store.settings import outdated, without_secrets
 
 Graph = Mapping[str, Sequence[str]]
+
+# Each step looks through this many earlier runs for work to reuse, so that the search stays short.
+_RUNS_TO_REUSE = 10
 
 
 def ancestors(graph: Graph, assets: Iterable[str]) -> list[str]:
@@ -74,14 +78,15 @@ class Journal:
         planned: Collection[str] | None = None,
         as_of: date | None = None,
         parents: Sequence[str] = (),
+        fresh: bool = False,
     ) -> Self:
-        """Join a run, or start it if no other step has."""
-        book, files = settings["name"], store.files
+        """Join a run, or start it if no other step has. A fresh run reuses no earlier step."""
+        book, files, settings = settings["name"], store.files, without_secrets(settings)
         folder = f"runs/{book}/{run}/start"
         if not files.list(folder):
             files.initialise()
             plan = [asset for asset in graph if planned is None or asset in planned]
-            proposed = _propose(store, run, settings, graph, plan, as_of, parents).content()
+            proposed = _propose(store, run, settings, graph, plan, as_of, parents, fresh).content()
             # Steps may race to start the run. The one that makes the marker decides for all.
             files.put_document(folder, files.claim(f"pending/{book}/{run}", proposed) or proposed)
         start = Start.read(files, files.list(folder)[0])
@@ -139,7 +144,7 @@ class Journal:
     def _is_whole(self, made: Mapping[str, Manifest]) -> bool:
         """Whether every asset is there, made from the others under this run's settings."""
         return all(asset in made for asset in self.start.graph) and all(
-            not manifest.outdated_settings(self.start.settings)
+            not outdated(self.store.files, manifest, self.start.settings)
             and all(
                 asset in made and self.store.manifest(path).version == made[asset].version
                 for asset, path in manifest.inputs.items()
@@ -156,6 +161,7 @@ def _propose(
     planned: list[str],
     as_of: date | None,
     parents: Sequence[str],
+    fresh: bool,
 ) -> Start:
     book = settings["name"]
     earlier = store.runs_under(f"runs/{book}")
@@ -185,4 +191,7 @@ def _propose(
         reference_approved=approved,
         code=store.files.put(environment.code(), ".json"),
         packages=environment.packages(),
+        source=store.files.put(environment.source(), ".zip"),
+        commit=environment.commit(),
+        reuses=[] if fresh else [r.id for r in reversed(earlier)][:_RUNS_TO_REUSE],
     )

@@ -8,6 +8,7 @@ from insurance_assets.store.changes import flatten
 from insurance_assets.store.files import digest_of
 from insurance_assets.store.records import Manifest
 from insurance_assets.store.runs import Run
+from insurance_assets.store.settings import outdated
 
 
 def trail(run: Run, asset: str) -> dict[str, Any]:
@@ -20,7 +21,10 @@ def trail(run: Run, asset: str) -> dict[str, Any]:
         "status": run.status,
         "digest": run.digest,
         "settings": run.start.settings,
-        "approvals": [asdict(a) for a in store.approvals(run.book) if a.run == run.id],
+        "approvals": [asdict(a) for a in store.decisions(run.book) if a.run == run.id],
+        "erasures": [asdict(e) for e in store.erasures() if run.id in e.runs],
+        "source": run.start.source,
+        "commit": run.start.commit,
         "manifest": manifest.path,
         "manifests": {m.path: asdict(m) for m in reversed(store.ancestry([manifest]))},
     }
@@ -31,10 +35,17 @@ def tree(run: Run, asset: str) -> Iterator[str]:
     top = run.manifest(asset)
     yield f"Run {run.id} of {run.book}, {run.status}"
     yield f"Digest {run.digest or 'none'}"
-    for approval in run.store.approvals(run.book):
-        if approval.run == run.id:
-            yield f"Approved by {approval.by} at {approval.time[:19]}Z. {approval.note}".rstrip()
+    for decision in run.store.decisions(run.book):
+        if decision.run == run.id:
+            action = "Withdrawn" if decision.withdraws else "Approved"
+            yield f"{action} by {decision.by} at {decision.time[:19]}Z. {decision.note}".rstrip()
+    for erasure in run.store.erasures():
+        if run.id in erasure.runs:
+            yield f"Rows erased by {erasure.by} at {erasure.time[:19]}Z. {erasure.note}".rstrip()
     yield from _environment(top)
+    if run.start.source:
+        commit = f", from commit {run.start.commit}" if run.start.commit else ""
+        yield f"Source {run.store.location}/{run.start.source}{commit}"
     yield "Settings"
     yield from (f"  {name} = {value}" for name, value in flatten(run.start.settings).items())
     yield ""
@@ -69,6 +80,8 @@ def _environment(manifest: Manifest) -> list[str]:
 def _facts(manifest: Manifest, run: Run) -> Iterator[str]:
     elsewhere = "" if manifest.run == run.id else f" in run {manifest.run}"
     yield f"made      {manifest.finished[:19]}Z{elsewhere}"
+    if manifest.reused:
+        yield f"reused    from run {manifest.reused.split('/')[2]}"
     yield f"manifest  {manifest.digest}"
     if manifest.table:
         yield f"table     {digest_of(manifest.table)} ({manifest.rows:,} rows)"
@@ -80,9 +93,7 @@ def _facts(manifest: Manifest, run: Run) -> Iterator[str]:
         yield f"reference {key} of run {path.split('/')[2]}"
     if manifest.settings:
         yield f"settings  {', '.join(manifest.settings)}"
-    other = {
-        name: manifest.settings[name] for name in manifest.outdated_settings(run.start.settings)
-    }
+    other = outdated(run.store.files, manifest, run.start.settings)
     yield from (f"but with  {name} = {value}" for name, value in flatten(other).items())
     for check in manifest.checks:
         verdict = "passed" if check.passed else "FAILED" if check.blocking else "WARNING"

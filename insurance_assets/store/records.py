@@ -1,8 +1,6 @@
 """The store's JSON documents. They name other files by path, and a path holds its file's digest."""
 
-import json
 import math
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from typing import Any, Literal, Self
@@ -14,14 +12,6 @@ Status = Literal["complete", "partial", "failed", "unfinished"]
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="microseconds")
-
-
-def setting(settings: Mapping[str, Any], name: str) -> Any:
-    """The value of a dotted key, such as "models.seed", in a book's settings."""
-    value: Any = settings
-    for part in name.split("."):
-        value = value.get(part) if isinstance(value, Mapping) else None
-    return value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,9 +60,15 @@ class Start(Document):
     code: str
     """The listing of the package's files and their digests."""
     packages: dict[str, str]
+    source: str | None = None
+    """The package's files themselves, as a zip."""
+    commit: str | None = None
+    """The commit that they came from, if that is known."""
+    reuses: list[str] = field(default_factory=list)
+    """The runs whose steps may be reused, newest first. A fresh run has none."""
 
     def names(self) -> list[str]:
-        return [self.code]
+        return [self.code, *filter(None, [self.source])]
 
     def compared_with(self) -> list[str]:
         return [self.reference] if self.reference else []
@@ -88,6 +84,8 @@ class CheckResult:
     """None if it was not a finite number."""
     threshold: float | None
     message: str
+    stake: float | None = None
+    """The share of the modelled cost that a failure puts in doubt, if that is known."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,6 +119,18 @@ class Manifest(Document):
     files: dict[str, str] = field(default_factory=dict)
     headlines: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    reads: dict[str, Any] | None = None
+    """The settings that the step was seen to read. Format 1 has only the declared `settings`."""
+    recipe: str | None = None
+    """A digest of the stage's function and of the values bound to it, if they can be told."""
+    reusable: bool = False
+    """Whether it looked at nothing but its inputs, its settings and the as-of date."""
+    reused: str | None = None
+    """The manifest of the step that did the computing, if this one did not."""
+    definition: str | None = None
+    """The version of its code and settings by which an orchestrator knows it."""
+    origin: str | None = None
+    """For a source, where it was read from, without any secret."""
 
     @classmethod
     def read(cls, files: Files, path: str) -> Self:
@@ -134,18 +144,17 @@ class Manifest(Document):
         details = {name: path for name, path in self.details.items() if name != "sources"}
         return sha256(to_json([self.table, details, self.headlines]))
 
-    def outdated_settings(self, settings: Mapping[str, Any]) -> list[str]:
-        """The settings used here that have another value, or order, in a book."""
-        used = self.settings.items()
-        return [name for name, v in used if json.dumps(v) != json.dumps(setting(settings, name))]
+    @property
+    def objects(self) -> list[str]:
+        """The paths of its tables, plots and files."""
+        groups = self.details, self.plots, self.files
+        return [*filter(None, [self.table]), *(path for g in groups for path in g.values())]
 
     def names(self) -> list[str]:
-        groups = self.details, self.plots, self.files, self.inputs
-        named = [path for group in groups for path in group.values()]
-        return [self.start, self.code, *filter(None, [self.table]), *named]
+        return [self.start, self.code, *self.objects, *self.inputs.values()]
 
     def compared_with(self) -> list[str]:
-        return list(self.reference.values())
+        return [*self.reference.values(), *filter(None, [self.reused])]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,6 +172,8 @@ class Record(Document):
 
 @dataclass(frozen=True, kw_only=True)
 class Approval(Document):
+    """A decision on a run: its approval, or the withdrawal of that."""
+
     book: str
     run: str
     record: str
@@ -170,10 +181,37 @@ class Approval(Document):
     time: str
     note: str
     previous: str | None
-    """The book's approval before this one."""
+    """The book's decision before this one."""
+    withdraws: bool = False
+
+    @property
+    def is_consistent(self) -> bool:
+        """Whether it is filed under its book, and the record that it names is its run's."""
+        return self.path.startswith(f"approvals/{self.book}/") and self.record.startswith(
+            f"runs/{self.book}/{self.run}/record/"
+        )
 
     def names(self) -> list[str]:
         return [self.record, *filter(None, [self.previous])]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Erasure(Document):
+    """The removal of people's rows from some runs. It is written before anything goes."""
+
+    runs: list[str]
+    by: str
+    time: str
+    note: str
+    removed: dict[str, str]
+    """What each removed file was, by its path."""
+    redacted: dict[str, str]
+    """For each file whose text named someone, the copy without the ids that takes its place."""
+    kept: dict[str, list[str]]
+    """The files that stay because other runs hold them, with those runs."""
+
+    def names(self) -> list[str]:
+        return list(self.redacted.values())
 
 
 def plain(value: Any) -> Any:

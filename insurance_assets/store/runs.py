@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from insurance_assets.errors import BookError, StoreError, suggestion
 from insurance_assets.store.files import Files
-from insurance_assets.store.records import Approval, Manifest, Record, Start, Status
+from insurance_assets.store.records import Approval, Erasure, Manifest, Record, Start, Status
 from insurance_assets.store.tables import Tables
 
 if TYPE_CHECKING:
@@ -39,6 +39,12 @@ class Run:
     def manifests(self) -> dict[str, Manifest]:
         return {asset: self.manifest(asset) for asset in self.paths}
 
+    @property
+    def mixes_code(self) -> bool:
+        """Whether some of its steps were made by other code or packages than the rest."""
+        made = [self.start, *self.manifests.values()]
+        return any((m.code, m.packages) != (self.start.code, self.start.packages) for m in made)
+
     def manifest(self, asset: str) -> Manifest:
         if asset in self.paths:
             return self.store.manifest(self.paths[asset])
@@ -60,7 +66,13 @@ class Run:
 
 
 class Store:
-    """A folder or object-store URL: `location`, else INSURANCE_ASSETS_STORE, else ./store."""
+    """The runs of one or more books, with their tables and approvals.
+
+    Parameters
+    ----------
+    location : str or path, optional
+        A folder or an object store's URL. Default: INSURANCE_ASSETS_STORE, else ./store.
+    """
 
     def __init__(self, location: str | os.PathLike[str] | None = None) -> None:
         self.files = Files(str(location or os.environ.get("INSURANCE_ASSETS_STORE") or "store"))
@@ -72,7 +84,17 @@ class Store:
         return f"Store({self.location!r})"
 
     def runs(self, book: str | None = None) -> list[Run]:
-        """Every run, or a book's, oldest first."""
+        """Every run, oldest first.
+
+        Parameters
+        ----------
+        book : str, optional
+            Only this book's runs.
+
+        Returns
+        -------
+        list of Run
+        """
         self.files.require_format()
         runs = self.runs_under("runs" if book is None else f"runs/{book}")
         if book is not None and not runs:
@@ -83,7 +105,16 @@ class Store:
     def run(self, run: str = "latest", book: str | None = None) -> Run:
         """The run with an id or a unique prefix of one.
 
-        "latest" is the newest complete run, or the newest of any kind if none is complete.
+        Parameters
+        ----------
+        run : str, default "latest"
+            "latest" is the newest complete run, or the newest of any kind if none is complete.
+        book : str, optional
+            The book's name, if the store holds several.
+
+        Returns
+        -------
+        Run
         """
         runs = self.runs(book)
         if run != "latest":
@@ -107,12 +138,49 @@ class Store:
         return ([found for found in runs if found.status == "complete"] or runs)[-1]
 
     def approved(self, book: str | None = None) -> Run | None:
-        """The run that was approved last, if any."""
-        approvals = self.approvals(self.run(book=book).book)
-        return self.recorded(approvals[-1].record) if approvals else None
+        """The model in force: the run with the last approval that has not been withdrawn.
+
+        Parameters
+        ----------
+        book : str, optional
+            The book's name, if the store holds several.
+
+        Returns
+        -------
+        Run or None
+            None if no approval stands.
+
+        Raises
+        ------
+        StoreError
+            If the approvals cannot be read, or some are known to be lost.
+        """
+        name = self.run(book=book).book
+        if approvals := self.approvals(name):
+            return self.recorded(approvals[-1].record)
+        if not self.decisions(name) and any(r.start.reference_approved for r in self.runs(name)):
+            raise StoreError(
+                f"The runs of {name} show that one was approved, but the store {self.location} "
+                "has lost its approvals. Restore them from a backup, or approve a run again."
+            )
+        return None
 
     def table(self, asset: str, run: str | None = None, book: str | None = None) -> "pl.DataFrame":
-        """An asset's table from a given run, else from the newest good run that holds it."""
+        """An asset's table from a given run, else from the newest good run that holds it.
+
+        Parameters
+        ----------
+        asset : str
+            A key without the book's name, such as "frequency/relativities".
+        run : str, optional
+            A run's id, a unique prefix of it, or "latest".
+        book : str, optional
+            The book's name, if the store holds several.
+
+        Returns
+        -------
+        polars.DataFrame
+        """
         return self.holder(asset, run, book).table(asset)
 
     # The rest serves this package, and is not public.
@@ -127,8 +195,26 @@ class Store:
         return (good or holders or [named])[-1]
 
     def approvals(self, book: str) -> list[Approval]:
-        """A book's approvals, in the order in which they were appended."""
-        found = {p: Approval.read(self.files, p) for p in self.files.list(f"approvals/{book}")}
+        """A book's approvals that have not been withdrawn, oldest first."""
+        standing: list[Approval] = []
+        for decision in self.decisions(book):
+            if decision.withdraws:
+                standing = [approval for approval in standing if approval.run != decision.run]
+            else:
+                standing.append(decision)
+        return standing
+
+    def decisions(self, book: str) -> list[Approval]:
+        """A book's approvals and withdrawals, in the order in which they were appended."""
+        found = {p: Approval.read(self.files, p) for p in self.files.sealed(f"approvals/{book}")}
+        for path, decision in found.items():
+            if not decision.is_consistent:
+                raise StoreError(
+                    f"{path} names one run and the record of another, so it is not an approval "
+                    "that this store wrote. Find out who put it there, then remove it and its copy."
+                )
+            if decision.previous and decision.previous not in found:
+                self.files.read(decision.previous)  # raises: it may have been a withdrawal
 
         def depth(approval: Approval) -> int:
             earlier = 0
@@ -138,9 +224,14 @@ class Store:
 
         return sorted(found.values(), key=lambda approval: (depth(approval), approval.time))
 
+    def erasures(self) -> list[Erasure]:
+        """Every erasure, oldest first."""
+        found = [Erasure.read(self.files, path) for path in self.files.sealed("erasures")]
+        return sorted(found, key=lambda erasure: erasure.time)
+
     def runs_under(self, folder: str) -> list[Run]:
         starts, records = [], defaultdict(list)
-        for path in self.files.list(folder):
+        for path in self.files.sealed(folder):
             match path.split("/"):
                 case ["runs", _, _, "start", _]:
                     starts.append(Start.read(self.files, path))

@@ -2,11 +2,22 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
-from insurance_assets.store.files import FORMAT_CONTENT, FORMAT_FILE, Files, digest_of, sha256
-from insurance_assets.store.records import Approval, Document, Manifest, Record, Start
+from insurance_assets.errors import StoreError
+from insurance_assets.store.files import (
+    FORMAT_CONTENTS,
+    FORMAT_FILE,
+    Files,
+    digest_of,
+    is_ours,
+    sha256,
+)
+from insurance_assets.store.records import Approval, Document, Erasure, Manifest, Record, Start
 from insurance_assets.store.runs import Run
+
+_FOLDERS = "runs", "approvals", "erasures", "copies", "objects"
 
 
 @dataclass(frozen=True)
@@ -16,6 +27,8 @@ class Verdict:
     """What is wrong, by path."""
     digests: dict[str, str]
     """The id of each run whose record is intact, by its digest."""
+    notes: list[str] = field(default_factory=list)
+    """What is worth knowing, and is not damage."""
 
 
 def verify_store(files: Files, on_file: Callable[[], None] = lambda: None) -> Verdict:
@@ -23,12 +36,23 @@ def verify_store(files: Files, on_file: Callable[[], None] = lambda: None) -> Ve
     if not files.list("runs") and not files.list("copies"):
         files.require_format()
     inspection = _Inspection(files, on_file)
-    if (content := files.peek(FORMAT_FILE)) != FORMAT_CONTENT:
+    if (content := files.peek(FORMAT_FILE)) not in FORMAT_CONTENTS:
         inspection.faults[FORMAT_FILE] = "missing" if content is None else "altered, or newer"
-    for folder in "runs", "approvals", "copies", "objects":
-        for path in files.list(folder):
-            inspection.visit(path)
+    present = files.everything()
+    for folder in _FOLDERS:
+        for path in present:
+            if path.startswith(f"{folder}/") and is_ours(path):
+                inspection.visit(path)
     inspection.visit_references()
+    inspection.notes += [
+        f"{path} is not a file that the store writes, and is ignored."
+        for path in present
+        if not is_ours(path) and path != FORMAT_FILE and not path.startswith(("pending/", "tmp/"))
+    ]
+    if left := inspection.unerased.intersection(present):
+        inspection.notes.append(
+            f"An erasure was cut short, and {len(left):,} of its files remain. Repeat `erase`."
+        )
     return inspection.verdict()
 
 
@@ -49,10 +73,32 @@ class _Inspection:
         self._seen: set[str] = set()
         self._digests: dict[str, str] = {}
         self._owners: dict[str, str] = {}
+        self.notes: list[str] = []
+        self._erased_runs: set[str] = set()
+        self._erased: set[str] = set()
+        self._redacted: dict[str, str] = {}
+        self._needed: set[str] = set()
+        self._absent: set[str] = set()
+        for path in files.sealed("erasures"):
+            with suppress(StoreError, TypeError, ValueError):  # named when it is visited
+                erasure = Erasure.read(files, path)
+                self._erased_runs.update(erasure.runs)
+                self._erased.update(erasure.removed, erasure.redacted)
+                self._redacted |= erasure.redacted
+
+    @property
+    def unerased(self) -> set[str]:
+        """What an erasure names, and no run that was kept has stored since."""
+        return self._erased - self._needed
 
     def verdict(self) -> Verdict:
+        self.faults |= dict.fromkeys(self._absent & self._needed, "missing")
+        if gone := self._absent - self._needed:
+            self.notes.append(f"{len(gone):,} files were erased, as the store's erasures record.")
         faults = {path: fault + self._owners.get(path, "") for path, fault in self.faults.items()}
-        return Verdict(len(self._seen), dict(sorted(faults.items())), self._digests)
+        return Verdict(
+            len(self._seen - gone), dict(sorted(faults.items())), self._digests, self.notes
+        )
 
     def visit(self, first: str) -> None:
         waiting = [first]
@@ -70,28 +116,39 @@ class _Inspection:
     def _check(self, path: str) -> list[str]:
         """Rehash one file. Returns the paths that it vouches for."""
         content = self._files.peek(path)
-        if content is None or sha256(content) != digest_of(path):
+        instead = []
+        if content is None and path in self._erased:
+            self._absent.add(path)
+            instead = [self._redacted[path]] if path in self._redacted else []
+        elif content is None or sha256(content) != digest_of(path):
             self.faults[path] = "missing" if content is None else "altered"
             return []
         if path.startswith("objects/"):
-            return []
+            return instead
         if path.startswith("copies/"):
             return [path.removeprefix("copies/")]
         document = self._parse(path)
         if document is None:
-            self.faults[path] = "not a file that the store writes"
-            return []
+            if content is not None:
+                self.faults[path] = "not a file that the store writes"
+            return instead
         self._references += document.compared_with()
-        named = document.names()
+        named = document.names() + instead
         if isinstance(document, Manifest):
             owner = f" ({document.asset}, run {document.run[:8]})"
             self._owners |= {name: owner for name in named if name.startswith("objects/")}
+            if document.run not in self._erased_runs:
+                self._needed.update(document.objects)
+        if isinstance(document, Approval) and not document.is_consistent:
+            self.faults[path] = "not consistent: its run and its record disagree"
         if isinstance(document, Start):
             self._check_ending(document)
         if isinstance(document, Record):
             self._digests[document.digest] = path.split("/")[2]
+            if not document.start.startswith(path.partition("/record/")[0] + "/start/"):
+                self.faults[path] = "not consistent: it is the record of another run"
         # The copy is written second, while a marker stands.
-        if isinstance(document, Record | Approval) and (
+        if isinstance(document, Record | Approval | Erasure) and (
             self._files.peek(f"pending/{document.digest}") is None
             or self._files.peek(f"copies/{path}") is not None
         ):
@@ -112,9 +169,9 @@ class _Inspection:
 
     def _parse(self, path: str) -> Document | None:
         kinds: dict[str, type[Document]] = {"start": Start, "steps": Manifest, "record": Record}
+        kinds |= {"approvals": Approval, "erasures": Erasure}
         try:
             parts = path.split("/")
-            kind = Approval if parts[0] == "approvals" else kinds[parts[3]]
-            return kind.read(self._files, path)
-        except (LookupError, TypeError, json.JSONDecodeError):
+            return kinds[parts[3] if parts[0] == "runs" else parts[0]].read(self._files, path)
+        except (LookupError, TypeError, json.JSONDecodeError, StoreError):
             return None

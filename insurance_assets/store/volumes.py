@@ -2,6 +2,8 @@
 
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
 
@@ -16,10 +18,13 @@ class Volume(Protocol):
     def create(self, path: str, content: bytes) -> None:
         """Raises FileExistsError if the path is taken."""
 
+    def replace(self, path: str, content: bytes) -> None:
+        """Only the file that names the store's format is ever replaced."""
+
     def remove(self, path: str) -> None: ...
 
     def list(self, folder: str) -> list[str]:
-        """Every file below a folder, in order."""
+        """Every file below a folder, in order. Raises if any of it cannot be listed."""
 
 
 class Folder:
@@ -30,15 +35,10 @@ class Folder:
         return (self.root / path).read_bytes()
 
     def create(self, path: str, content: bytes) -> None:
-        target, draft = self.root / path, self.root / "tmp" / uuid.uuid4().hex
+        target = self.root / path
         if target.exists():
             raise FileExistsError(path)
-        draft.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("xb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
+        with self._draft(content) as draft:
             target.parent.mkdir(parents=True, exist_ok=True)
             try:
                 os.link(draft, target)  # unlike a rename, refuses a name that is taken
@@ -46,18 +46,37 @@ class Folder:
                 raise
             except OSError:  # a file system without hard links
                 draft.rename(target)
-        finally:
-            draft.unlink(missing_ok=True)
+
+    def replace(self, path: str, content: bytes) -> None:
+        with self._draft(content) as draft:
+            draft.replace(self.root / path)
 
     def remove(self, path: str) -> None:
         (self.root / path).unlink()
 
     def list(self, folder: str) -> list[str]:
+        def unless_absent(error: OSError) -> None:
+            if not isinstance(error, FileNotFoundError) and self.root.is_dir():
+                raise error
+
         found = []
-        for parent, _, names in os.walk(self.root / folder):
-            prefix = Path(parent).relative_to(self.root).as_posix()
-            found += [f"{prefix}/{name}" for name in names if not name.startswith(".")]
+        for parent, _, names in os.walk(self.root / folder, onerror=unless_absent):
+            prefix = Path(parent).relative_to(self.root)
+            found += [(prefix / name).as_posix() for name in names]
         return sorted(found)
+
+    @contextmanager
+    def _draft(self, content: bytes) -> Iterator[Path]:
+        draft = self.root / "tmp" / uuid.uuid4().hex
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("xb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            yield draft
+        finally:
+            draft.unlink(missing_ok=True)
 
 
 class Bucket:
@@ -80,9 +99,12 @@ class Bucket:
     def create(self, path: str, content: bytes) -> None:
         self.fs.pipe_file(f"{self.root}/{path}", content, mode="create")
 
+    def replace(self, path: str, content: bytes) -> None:
+        self.fs.pipe_file(f"{self.root}/{path}", content)
+
     def remove(self, path: str) -> None:
         self.fs.rm_file(f"{self.root}/{path}")
 
     def list(self, folder: str) -> list[str]:
-        found = self.fs.find(f"{self.root}/{folder}")
+        found = self.fs.find(f"{self.root}/{folder}".rstrip("/"))
         return sorted(path.removeprefix(f"{self.root}/") for path in found)
