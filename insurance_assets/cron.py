@@ -1,38 +1,61 @@
-"""A check of cron expressions, so that a bad schedule is refused when its book is read."""
+"""What Dagster makes of a cron expression. Dagster is loaded only for a book with a schedule."""
 
-import calendar
-import re
+from datetime import UTC, datetime, timedelta
+from functools import cache
+from itertools import pairwise
 
-_ALIASES = ("@hourly", "@daily", "@midnight", "@weekly", "@monthly", "@yearly", "@annually")
-_FIELDS = (
-    ("minute", 0, 59, ""),
-    ("hour", 0, 23, ""),
-    ("day of the month", 1, 31, "l"),
-    ("month", 1, 12, "jan feb mar apr may jun jul aug sep oct nov dec"),
-    ("day of the week", 0, 7, "sun mon tue wed thu fri sat"),
-)
-_TERM = re.compile(r"(?:\*|(\w+)(?:-(\w+))?)(?:/0*[1-9]\d*|#[1-5])?")
+_FIELDS = "minute", "hour", "day of the month", "month", "day of the week"
+_START = datetime(2024, 1, 1, tzinfo=UTC)
+_FORM = "%Y-%m-%d %H:%M"
+_YEARS = timedelta(days=8 * 366)  # long enough to hold two leap days
 
 
 def check_cron(cron: str) -> None:
-    """Raise ValueError, naming the field at fault, unless this is a five-field expression."""
-    if cron in _ALIASES:
-        return
-    fields = cron.lower().split()
-    if len(fields) != len(_FIELDS):
-        raise ValueError(f'cron needs five fields, such as "0 3 1 * *"; it is {cron!r}')
-    for field, (name, low, high, words) in zip(fields, _FIELDS, strict=True):
-        for term in field.split(","):
-            match = _TERM.fullmatch(term)
-            if not match or not all(
-                low <= int(end) <= high if end.isdecimal() else end in words.split()
-                for end in filter(None, match.groups())
-            ):
-                raise ValueError(f"cron has {term!r} as its {name}, which runs {low} to {high}")
-    day, month = fields[2:4]
-    if (
-        day.isdecimal()
-        and month.isdecimal()
-        and int(day) > calendar.monthrange(2000, int(month))[1]
-    ):
-        raise ValueError(f"cron would never run: month {month} has no day {day}")
+    """Raise ValueError, naming the field at fault, unless Dagster can keep this schedule."""
+    fields = cron.split()
+    if not _accepted(cron):
+        if len(fields) != len(_FIELDS):
+            raise ValueError(f'cron needs five fields, such as "0 3 1 * *"; it is {cron!r}')
+        for place, name in enumerate(_FIELDS):
+            if not _accepted(" ".join(f if i == place else "*" for i, f in enumerate(fields))):
+                raise ValueError(f"cron has {fields[place]!r} as its {name}, which Dagster refuses")
+    if longest_gap(cron) is None:
+        raise ValueError(f"cron would never run: no day is ever {cron!r}")
+
+
+@cache
+def longest_gap(cron: str) -> timedelta | None:
+    """The longest wait from one tick to the next; None if there are no ticks."""
+    fields = cron.split()
+    if len(fields) != len(_FIELDS):  # a name, such as @daily
+        ticks = _ticks(cron, timedelta(days=3))
+        return _longest(ticks if len(ticks) > 1 else _ticks(cron, _YEARS))
+    # Days and times of day are asked for apart, as years of minutes would be too many.
+    days = _longest(_ticks(" ".join(["0", "0", *fields[2:]]), _YEARS))
+    within = _longest(_ticks(" ".join([*fields[:2], "*", "*", "*"]), timedelta(days=3)))
+    return days and within and days - timedelta(days=1) + within
+
+
+def _longest(ticks: list[datetime]) -> timedelta | None:
+    return max((later - earlier for earlier, later in pairwise(ticks)), default=None)
+
+
+def _accepted(cron: str) -> bool:
+    import dagster as dg
+
+    try:
+        dg.ScheduleDefinition(name="trial", job_name="trial", cron_schedule=cron)
+    except dg.DagsterInvalidDefinitionError:
+        return False
+    return True
+
+
+def _ticks(cron: str, span: timedelta) -> list[datetime]:
+    import dagster as dg
+
+    try:
+        windows = dg.TimeWindowPartitionsDefinition(start=_START, fmt=_FORM, cron_schedule=cron)
+        keys = windows.get_partition_keys(current_time=_START + span)
+    except (dg.DagsterInvalidDefinitionError, ValueError):  # it found no next tick
+        return []
+    return [datetime.strptime(key, _FORM) for key in keys]

@@ -3,7 +3,7 @@
 import zoneinfo
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
 from insurance_assets.book.section import Section
 from insurance_assets.cron import check_cron
@@ -15,8 +15,9 @@ class Schedule(Section):
     timezone: str = Field("UTC", description="The time zone of the cron expression.")
 
     @model_validator(mode="after")
-    def _can_be_kept(self) -> Self:
-        check_cron(self.cron)
+    def _can_be_kept(self, info: ValidationInfo) -> Self:
+        if not (info.context or {}).get("stored"):  # a run's book was checked when it was run
+            check_cron(self.cron)
         try:
             zoneinfo.ZoneInfo(self.timezone)
         except (KeyError, ValueError, OSError):

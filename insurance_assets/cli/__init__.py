@@ -1,9 +1,12 @@
 """The `insurance-assets` command. Its modules import nothing heavy until a command is run."""
 
+import warnings
 from importlib import import_module
 from typing import Any
 
 import click
+
+from insurance_assets.cli.output import note
 
 COMMANDS = (
     "demo",
@@ -17,13 +20,19 @@ COMMANDS = (
     "replay",
     "diff",
     "approve",
+    "withdraw",
+    "erase",
     "export",
     "score",
 )
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    note(f"Warning: {' '.join(str(message).split())}")
+
+
 class Commands(click.Group):
-    """Loads each command from the module of its name, and shows our errors as sentences."""
+    """Loads each command from the module of its name, and shows errors and warnings as sentences."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -37,7 +46,9 @@ class Commands(click.Group):
         from insurance_assets.errors import BookError, InsuranceAssetsError
 
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
         except InsuranceAssetsError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, BookError) else 1)

@@ -25,18 +25,25 @@ if TYPE_CHECKING:
     help="Use only what was known on this day, such as 2025-12-31.",
 )
 @click.option("--until", metavar="ASSET", help="Make only this asset and its ancestors.")
+@click.option("--fresh", is_flag=True, help="Recompute every step, and reuse none.")
 @store_option
-def run(book: Path, as_of: datetime | None, until: str | None, store: str | None) -> None:
+def run(
+    book: Path, as_of: datetime | None, until: str | None, fresh: bool, store: str | None
+) -> None:
     """Materialise a book's assets through Dagster."""
-    made = run_book(book, store, as_of=as_of.date() if as_of else None, until=until)
+    made = run_book(book, store, as_of=as_of.date() if as_of else None, until=until, fresh=fresh)
     click.echo(f"Run {made.id} of {made.book} is {made.status}, in {made.store.location}.")
     click.echo(f"Digest: {made.digest}")
 
 
 def run_book(
-    book: Path, store: str | Path | None, as_of: date | None = None, until: str | None = None
+    book: Path,
+    store: str | Path | None,
+    as_of: date | None = None,
+    until: str | None = None,
+    fresh: bool = False,
 ) -> "Run":
-    """Run a book, showing progress on standard error."""
+    """Run a book, showing progress and then what needs attention on standard error."""
     note(f"Running {book}")
     with _importing():
         from insurance_assets.book import Book
@@ -45,7 +52,9 @@ def run_book(
         from insurance_assets.defs.launch import launch
         from insurance_assets.store import Store
 
-    return launch(Path(book), Store(store), as_of=as_of, until=until, on_step=_report)
+    made = launch(Path(book), Store(store), as_of=as_of, until=until, fresh=fresh, on_step=_report)
+    _attention(made)
+    return made
 
 
 @contextmanager
@@ -62,7 +71,21 @@ def _importing() -> Iterator[None]:
 def _report(manifest: "Manifest") -> None:
     taken = datetime.fromisoformat(manifest.finished) - datetime.fromisoformat(manifest.started)
     outcome = "failed" if manifest.error else f"{manifest.rows:,} row{'s' * (manifest.rows != 1)}"
-    note(f"  {manifest.asset:<27}{outcome:>16}{taken.total_seconds():8.1f} s")
+    cost = "reused" if manifest.reused else f"{taken.total_seconds():.1f} s"
+    note(f"  {manifest.asset:<36}{outcome:>16}{cost:>10}")
+    for remark in manifest.notes if not manifest.inputs else ():
+        note(f"    note: {remark}")
     for check in manifest.checks:
         if not check.passed and not check.blocking:
             note(f"    warning, {check.name}: {check.message or check.description}")
+
+
+def _attention(made: "Run") -> None:
+    if "signoff_pack" not in made.paths:
+        return
+    from insurance_assets.defs.metadata import attention
+
+    if points := attention(made.store, made.manifest("signoff_pack")):
+        note("Needs attention, most pressing first:")
+        for rank, point in enumerate(points, 1):
+            note(f"  {rank}. {point}")

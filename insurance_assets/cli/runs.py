@@ -13,14 +13,17 @@ from insurance_assets.cli.output import echo_json, echo_table
 def runs(form: str, book: str | None, store: str | None) -> None:
     """List the runs in the store, oldest first."""
     from insurance_assets.store import Store
+    from insurance_assets.store.approve import standing
 
     opened = Store(store)
     found = opened.runs(book)
-    approvals = {name: opened.approvals(name) for name in {run.book for run in found}}
+    books = {run.book for run in found}
+    decisions = {name: opened.decisions(name) for name in books}
+    approvals = {name: opened.approvals(name) for name in books}
+    erased = {run: e.time[:10] for e in reversed(opened.erasures()) for run in e.runs}
     rows = []
     for run in found:
-        own = [approval for approval in approvals[run.book] if approval.run == run.id]
-        current = bool(own) and own[-1] is approvals[run.book][-1]
+        own = [decision for decision in decisions[run.book] if decision.run == run.id]
         rows.append(
             {
                 "run": run.id,
@@ -28,9 +31,10 @@ def runs(form: str, book: str | None, store: str | None) -> None:
                 "started": run.start.started[:19] + "Z",
                 "as_of": run.start.as_of,
                 "status": run.status,
-                "approval": "approved" if current else "superseded" if own else None,
+                "approval": standing(run.id, decisions[run.book], approvals[run.book]),
                 "by": own[-1].by if own else None,
                 "digest": run.digest,
+                "erased": erased.get(run.id),
             }
         )
     if form == "json":

@@ -21,7 +21,7 @@ def ui(book: Path | None, port: int, store: str | None) -> None:
 
     Without BOOK it serves those in INSURANCE_ASSETS_BOOK, else those run into this store.
     """
-    from insurance_assets.defs import location
+    from insurance_assets.defs import location, packs
     from insurance_assets.defs.home import dagster_home
     from insurance_assets.store import Store
 
@@ -32,6 +32,7 @@ def ui(book: Path | None, port: int, store: str | None) -> None:
     environment = os.environ | {
         location.BOOKS: os.pathsep.join(str(path.resolve()) for path in paths),
         "INSURANCE_ASSETS_STORE": opened.location,
+        packs.ADDRESS: packs.start(opened),
         "DAGSTER_HOME": str(dagster_home(opened)),
         "DAGSTER_DISABLE_TELEMETRY": "1",
     }

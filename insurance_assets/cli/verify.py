@@ -25,6 +25,8 @@ def verify(expect: str | None, run: str | None, book: str | None, store: str | N
     verdict = verify_run(chosen) if chosen else verify_store(opened.files, _progress())
     for path, fault in verdict.faults.items():
         click.echo(printable(f"{path}: {fault}"))
+    for remark in verdict.notes:
+        click.echo(printable(f"Note: {remark}"))
     if verdict.faults:
         raise StoreError(
             f"Verification failed for {len(verdict.faults):,} of {verdict.files:,} files. "

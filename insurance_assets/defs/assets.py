@@ -2,50 +2,27 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date
 from functools import cached_property
 from typing import Any
 
 import dagster as dg
-import polars as pl
 
 from insurance_assets.book import Book
-from insurance_assets.defs import metadata
+from insurance_assets.defs import metadata, packs
 from insurance_assets.defs.freshness import freshness
-from insurance_assets.errors import BookError, InsuranceAssetsError, StoreError
+from insurance_assets.defs.options import AS_OF_TAG, RunOptions, options_key
+from insurance_assets.defs.sources import observation, source_asset
+from insurance_assets.defs.tables import parents, whole
+from insurance_assets.errors import InsuranceAssetsError, StoreError
 from insurance_assets.pipeline.execute import SOURCES, execute, graph_of
 from insurance_assets.pipeline.guards import ONE_VERSION, SCHEMA
+from insurance_assets.pipeline.reuse import definition
 from insurance_assets.pipeline.stage import Stage
-from insurance_assets.store import Manifest, Store, environment
-from insurance_assets.store.files import sha256
-from insurance_assets.store.journal import Journal, find, require_usable
+from insurance_assets.store import Manifest, Store
+from insurance_assets.store.journal import Journal, newest
+from insurance_assets.store.settings import mask_urls, without_secrets
 
-AS_OF_TAG = "insurance_assets/as_of"
-_SOURCE_DESCRIPTIONS = {
-    "quote_log": "The quotes, or policies, as the team keeps them. Versioned by content.",
-    "claim_log": "The claims, as the team keeps them. Versioned by content.",
-}
-
-
-class StoreIOManager(dg.IOManager):
-    """Gives a book's tables, as polars frames, to a team's own assets."""
-
-    def __init__(self, store: Store) -> None:
-        self._store = store
-
-    def handle_output(self, context: dg.OutputContext, obj: Manifest) -> None:
-        """The step has stored its table already: a failed step must leave a manifest too, and
-        Dagster calls an IO manager only on success.
-        """
-
-    def load_input(self, context: dg.InputContext) -> pl.DataFrame:
-        book, asset = context.asset_key.path[0], "/".join(context.asset_key.path[1:])
-        runs = [
-            context.step_context.run_id,
-            *_parents(context.instance, context.step_context.run_id),
-        ]
-        found = find(self._store, book, [asset], runs)
-        return self._store.table_of(require_usable(asset, found.get(asset)))
+__all__ = ["AS_OF_TAG", "BookAssets"]
 
 
 @dataclass(frozen=True)
@@ -67,13 +44,20 @@ class BookAssets:
         own = {name: dg.AssetKey([self.book.name, *name.split("/")]) for name in names}
         return own | dict(self.upstream)
 
-    def sources(self) -> list[dg.AssetSpec]:
+    @cached_property
+    def _settings(self) -> dict[str, Any]:
+        return without_secrets(self.book.model_dump(mode="json"))
+
+    @cached_property
+    def _last_steps(self) -> dict[str, Manifest]:
+        try:
+            return newest(self.store, self.book.name, [stage.key for stage in self.stages])
+        except StoreError:  # definitions must load without the store; a run will report it
+            return {}
+
+    def sources(self) -> list[dg.AssetsDefinition]:
         read = {key for stage in self.stages for key in stage.inputs} - set(self.upstream)
-        return [
-            dg.AssetSpec(self.keys[key], description=text, group_name=self.book.name)
-            for key, text in _SOURCE_DESCRIPTIONS.items()
-            if key in read
-        ]
+        return [source_asset(self.book, log) for log in SOURCES if log in read]
 
     def asset(self, stage: Stage) -> dg.AssetsDefinition:
         key = self.keys[stage.key]
@@ -82,6 +66,10 @@ class BookAssets:
         described: dict[str, Any] = {"dagster/column_schema": metadata.column_schema(stage.schema)}
         if stage.lineage:
             described["dagster/column_lineage"] = metadata.column_lineage(stage, self.keys)
+        if stage.key == metadata.PACK:
+            links = packs.links(self.book.name).items()
+            described |= {name: dg.MetadataValue.url(link) for name, link in links}
+        version = definition(stage, self._settings, self._last_steps.get(stage.key))
 
         @dg.multi_asset(
             name=key.to_python_identifier(),
@@ -90,14 +78,17 @@ class BookAssets:
                     key=key,
                     description=stage.description,
                     metadata=described,
-                    group_name="/".join(key.path[:-1]),
-                    code_version=sha256(environment.code())[:16],
+                    group_name="/".join(
+                        filter(None, [self.book.name, getattr(stage, "group", "")])
+                    ),
+                    code_version=version,
                     freshness_policy=freshness(self.book),
                     io_manager_key=self.io_manager_key,
                 )
             },
             ins={n: dg.AssetIn(key=self.keys[n]) for n in stage.inputs if n in self.upstream},
             deps=[self.keys[name] for name in stage.inputs if name not in self.upstream],
+            required_resource_keys={options_key(self.book)},
             check_specs=[
                 dg.AssetCheckSpec(c.name, asset=key, description=c.description, blocking=c.blocking)
                 for c in checks
@@ -105,7 +96,8 @@ class BookAssets:
         )
         def step(context: dg.AssetExecutionContext, **supplied: Any) -> Iterator[Any]:
             try:
-                manifest = execute(stage, self.book, self._journal(context), supplied)
+                frames = {n: whole(v, self.keys[n].to_user_string()) for n, v in supplied.items()}
+                manifest = execute(stage, self.book, self._journal(context), frames, version)
             except InsuranceAssetsError as error:
                 raise _failure(error) from None
             if manifest.error:
@@ -113,61 +105,35 @@ class BookAssets:
                 yield from (metadata.check_result(c, manifest) for c in checks if c.name in made)
                 raise dg.Failure(manifest.error, {"error": "check"}, allow_retries=False)
             if manifest.sources:
-                context.log_event(_observation(self.keys[stage.inputs[0]], manifest))
+                files = {source["file"]: source["sha256"] for source in manifest.sources}
+                context.log_event(observation(self.keys[stage.inputs[0]], files))
             shown = metadata.materialisation(self.store, manifest)
             if stage.lineage:
                 shown["dagster/column_lineage"] = described["dagster/column_lineage"]
-            version = dg.DataVersion(manifest.version)
-            yield dg.MaterializeResult(value=manifest, metadata=shown, data_version=version)
+            content = dg.DataVersion(manifest.version)
+            yield dg.MaterializeResult(value=manifest, metadata=shown, data_version=content)
             yield from (metadata.check_result(check, manifest) for check in checks)
 
         return step
 
     def _journal(self, context: dg.AssetExecutionContext) -> Journal:
         run = context.run
+        options: RunOptions = getattr(context.resources, options_key(self.book))
         steps = set(run.step_keys_to_execute or context.job_def.graph.node_names())
         return Journal.open(
             self.store,
             run.run_id,
-            self.book.model_dump(mode="json"),
+            self._settings,
             graph_of(self.stages),
             planned=[
                 name for name, key in self.keys.items() if key.to_python_identifier() in steps
             ],
-            as_of=_as_of(run.tags.get(AS_OF_TAG)),
-            parents=_parents(context.instance, run.run_id) if run.parent_run_id else [],
+            as_of=options.day(self.book, run),
+            fresh=options.fresh,
+            parents=parents(context.instance, run.run_id) if run.parent_run_id else [],
         )
-
-
-def content_version(digests: Sequence[str]) -> str:
-    """One version for a source's files, whatever their names and times."""
-    return digests[0] if len(digests) == 1 else sha256("".join(sorted(digests)).encode())
-
-
-def _observation(key: dg.AssetKey, manifest: Manifest) -> dg.AssetObservation:
-    version = content_version([source["sha256"] for source in manifest.sources])
-    files = dg.MetadataValue.json({source["file"]: source["sha256"] for source in manifest.sources})
-    return dg.AssetObservation(
-        key, metadata={"files": files}, tags={"dagster/data_version": version}
-    )
-
-
-def _parents(instance: dg.DagsterInstance, run_id: str) -> list[str]:
-    run = instance.get_run_by_id(run_id)
-    if run is None or run.parent_run_id is None:
-        return []
-    return [run.parent_run_id, *_parents(instance, run.parent_run_id)]
-
-
-def _as_of(tag: str | None) -> date | None:
-    try:
-        return date.fromisoformat(tag) if tag else None
-    except ValueError:
-        raise BookError(
-            f"The tag {AS_OF_TAG} is {tag!r}. Give a date such as 2025-12-31."
-        ) from None
 
 
 def _failure(error: InsuranceAssetsError) -> dg.Failure:
     retry = isinstance(error, StoreError)  # bad data stays bad; a store may come back
-    return dg.Failure(str(error), {"error": type(error).__name__}, allow_retries=retry)
+    return dg.Failure(mask_urls(str(error)), {"error": type(error).__name__}, allow_retries=retry)

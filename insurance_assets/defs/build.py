@@ -7,9 +7,11 @@ import dagster as dg
 
 from insurance_assets import graph
 from insurance_assets.book import Book
-from insurance_assets.defs import triggers
-from insurance_assets.defs.assets import BookAssets, StoreIOManager
+from insurance_assets.defs import approval, triggers
+from insurance_assets.defs.assets import BookAssets
 from insurance_assets.defs.executors import executor
+from insurance_assets.defs.options import RunOptions, options_key
+from insurance_assets.defs.tables import StoreIOManager
 from insurance_assets.errors import BookError
 from insurance_assets.store import Store
 
@@ -27,11 +29,22 @@ def build_definitions(
     quotes: Key | None = None,
     claims: Key | None = None,
 ) -> dg.Definitions:
-    """A book's assets, checks, job, schedule and sensor, to serve or to merge into a project.
+    """A book's assets, checks, jobs, schedule and sensor, to serve or to merge into a project.
 
-    Every name starts with the book's, and nothing is set for the project as a whole. `quotes` and
-    `claims` are the keys of a team's own assets, to read in place of files. A source with neither
-    a key nor a path is read from the asset `<book>/quote_log` or `<book>/claim_log`.
+    Parameters
+    ----------
+    book : Book or path
+        The book, its file, or the folder of its `book.toml`.
+    store : Store, path or URL, optional
+        Default: INSURANCE_ASSETS_STORE, else ./store.
+    quotes, claims : str, sequence of str or AssetKey, optional
+        The keys of a team's own assets, partitioned or not, to read in place of files. A source
+        with neither a key nor a path is read from `<book>/quote_log` or `<book>/claim_log`.
+
+    Returns
+    -------
+    dagster.Definitions
+        Every name starts with the book's, and nothing is set for the project as a whole.
     """
     book = book if isinstance(book, Book) else Book.load(os.fspath(book))
     store = store if isinstance(store, Store) else Store(store)
@@ -46,9 +59,16 @@ def build_definitions(
     )
     reads_files = book.quotes.path or (book.claims and book.claims.path)
     return dg.Definitions(
-        assets=[*assets.sources(), *steps],
-        resources={assets.io_manager_key: StoreIOManager(store)},
-        jobs=[job],
+        assets=[
+            *assets.sources(),
+            *steps,
+            approval.model_in_force(book.name, store, assets.io_manager_key),
+        ],
+        resources={
+            assets.io_manager_key: StoreIOManager(store),
+            options_key(book): RunOptions.configure_at_launch(),
+        },
+        jobs=[job, *approval.jobs(book.name, store)],
         schedules=[triggers.schedule(book, book.schedule, job)] if book.schedule else [],
         sensors=[triggers.sensor(book, store, job)] if reads_files else [],
     )

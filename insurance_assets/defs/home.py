@@ -1,6 +1,5 @@
 """Dagster's own database, which serves the UI. Nothing in the store depends on it."""
 
-import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -9,21 +8,19 @@ from pathlib import Path
 import dagster as dg
 from filelock import FileLock
 from sqlalchemy import Pool, event
+from sqlalchemy.exc import SQLAlchemyError
 
+from insurance_assets.errors import StoreError
 from insurance_assets.store import Store
+from insurance_assets.store.home import home_of
 
 BOOK_TAG = "insurance_assets/book"
 _SETTINGS = "telemetry:\n  enabled: false\nnux:\n  enabled: false\n"
 
 
 def dagster_home(store: Store) -> Path:
-    """DAGSTER_HOME if it is set, else a folder beside the store."""
-    if named := os.environ.get("DAGSTER_HOME"):
-        home = Path(named).expanduser().resolve()
-    elif store.files.is_local:
-        home = Path(f"{store.location}.dagster")
-    else:
-        home = Path("store.dagster").resolve()
+    """Dagster's folder for a store, made if it is new."""
+    home = home_of(store)
     home.mkdir(parents=True, exist_ok=True)
     settings = home / "dagster.yaml"
     if not settings.exists() or not settings.stat().st_size:
@@ -40,6 +37,18 @@ def open_instance(store: Store) -> dg.DagsterInstance:
     home = dagster_home(store)
     with FileLock(home / "opening.lock"):  # two first runs would both create its tables
         return dg.DagsterInstance.local_temp(str(home), {"compute_logs": logs})
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Turn a failure of Dagster's database into a sentence."""
+    try:
+        yield
+    except (OSError, sqlite3.Error, SQLAlchemyError) as error:
+        raise StoreError(
+            f"Dagster's database cannot be used: {str(error).splitlines()[0]}. Check the free "
+            "space and permissions of DAGSTER_HOME, or of the folder beside the store."
+        ) from error
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Running a book's job from the command line."""
 
-import sqlite3
+import json
 import threading
 import uuid
 from collections.abc import Callable, Iterator
@@ -14,14 +14,15 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from insurance_assets import graph
 from insurance_assets.book import Book
-from insurance_assets.defs.assets import AS_OF_TAG
 from insurance_assets.defs.build import build_definitions, job_name
 from insurance_assets.defs.executors import on_cluster
-from insurance_assets.defs.home import BOOK_TAG, open_instance, quick_event_logs
+from insurance_assets.defs.home import BOOK_TAG, open_instance, quick_event_logs, reporting
+from insurance_assets.defs.options import AS_OF_TAG, options_key
 from insurance_assets.errors import BookError, InsuranceAssetsError, StoreError, suggestion
 from insurance_assets.pipeline.execute import graph_of
 from insurance_assets.store import Manifest, Run, Store
 from insurance_assets.store.journal import Journal, ancestors
+from insurance_assets.store.settings import MASK, without_secrets
 
 _LAUNCH_TAG = "insurance_assets/launch"
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
@@ -33,6 +34,7 @@ def launch(
     *,
     as_of: date | None = None,
     until: str | None = None,
+    fresh: bool = False,
     on_step: Callable[[Manifest], None] = lambda manifest: None,
 ) -> Run:
     """Materialise a book's graph, or one asset and its ancestors. Raises if the run fails."""
@@ -45,29 +47,28 @@ def launch(
     if as_of:
         tags[AS_OF_TAG] = as_of.isoformat()
     options: dict[str, Any] = {
-        "run_config": _QUIET,
+        "run_config": _QUIET | {"resources": {options_key(book): {"config": {"fresh": fresh}}}},
         "tags": tags,
         "asset_selection": selection,
         "raise_on_error": False,
     }
-    try:
-        with open_instance(store) as instance, _watching(instance, store, book, token, on_step):
-            if on_cluster():
-                # Workers get the book as it is now, whatever then happens to its file.
-                arguments: Any = book.model_dump_json(), str(book.folder), store.location
-                job = dg.build_reconstructable_job(__name__, "rebuild_job", arguments)
-                with dg.execute_job(job, instance, **options) as result:
-                    run_id, events = result.run_id, result.all_events
-            else:
-                job_def = build_definitions(book, store).resolve_job_def(job_name(book))
-                with quick_event_logs(store, token):
-                    outcome = job_def.execute_in_process(instance=instance, run_id=token, **options)
-                run_id, events = outcome.run_id, outcome.all_events
-    except (OSError, sqlite3.Error, SQLAlchemyError) as error:
-        raise StoreError(
-            f"Dagster's database cannot be used: {str(error).splitlines()[0]}. Check the free "
-            "space and permissions of DAGSTER_HOME, or of the folder beside the store."
-        ) from error
+    with (
+        reporting(),
+        open_instance(store) as instance,
+        _watching(instance, store, book, token, on_step),
+    ):
+        if on_cluster():
+            # Workers get the book as it is now, whatever then happens to its file.
+            settings = json.dumps(without_secrets(book.model_dump(mode="json")))
+            arguments: Any = settings, str(book.folder), store.location, str(path.resolve())
+            job = dg.build_reconstructable_job(__name__, "rebuild_job", arguments)
+            with dg.execute_job(job, instance, **options) as result:
+                run_id, events = result.run_id, result.all_events
+        else:
+            job_def = build_definitions(book, store).resolve_job_def(job_name(book))
+            with quick_event_logs(store, token):
+                outcome = job_def.execute_in_process(instance=instance, run_id=token, **options)
+            run_id, events = outcome.run_id, outcome.all_events
 
     run = next(iter(store.runs_under(f"runs/{book.name}/{run_id}")), None)
     if run and run.status == "unfinished":  # interrupted, or a worker was lost
@@ -82,9 +83,13 @@ def launch(
     return run
 
 
-def rebuild_job(settings: str, folder: str, store: str) -> dg.JobDefinition:
-    """The job again, on a worker."""
-    book = Book.model_validate_json(settings).model_copy(update={"folder": Path(folder)})
+def rebuild_job(settings: str, folder: str, store: str, file: str = "") -> dg.JobDefinition:
+    """The job again, on a worker. Dagster stores these arguments, so secrets come from the file."""
+    given = json.loads(settings)
+    for name in "quotes", "claims":
+        if given[name] and MASK in (given[name]["path"] or ""):
+            given[name]["path"] = getattr(Book.load(file), name).path
+    book = Book.model_validate(given | {"folder": Path(folder)})
     return build_definitions(book, store).resolve_job_def(job_name(book))
 
 

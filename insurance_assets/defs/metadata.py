@@ -1,6 +1,7 @@
 """What the Dagster UI shows of a stage and of each materialisation.
 
 A user's text goes only into text and table entries, which the UI never reads as Markdown.
+Dagster's database is given no person's row.
 """
 
 import base64
@@ -15,8 +16,11 @@ import polars as pl
 
 from insurance_assets.pipeline.stage import Check, Stage
 from insurance_assets.store import Manifest, Store
+from insurance_assets.store.approve import in_force
+from insurance_assets.store.personal import draws_summaries, is_summary
 from insurance_assets.store.records import plain
 
+PACK = "signoff_pack"
 _PREVIEW_ROWS = 10
 _PLOT_SIZE = (800, 2400)  # pixels; the run history keeps these, the store keeps the originals
 
@@ -56,16 +60,39 @@ def materialisation(store: Store, manifest: Manifest) -> dict[str, Any]:
     }
     if manifest.notes:
         entries["notes"] = dg.MetadataValue.text(" ".join(manifest.notes))
+    if manifest.reused:
+        entries["reused from"] = dg.MetadataValue.dagster_run(manifest.reused.split("/")[2])
+    if manifest.asset == PACK:
+        state = f"Run {manifest.run[:8]} awaits approval. {in_force(store, manifest.book)}"
+        entries["approval"] = dg.MetadataValue.text(state)
+        if points := attention(store, manifest):
+            entries["needs attention"] = _preview(pl.DataFrame({"most pressing first": points}))
     for name, path in manifest.plots.items():
-        entries[f"plot: {name}"] = dg.MetadataValue.md(_image(store.files.read(path)))
+        entries[f"plot: {name}"] = (
+            dg.MetadataValue.md(_image(store.files.read(path)))
+            if draws_summaries(manifest.asset)
+            else dg.MetadataValue.path(f"{store.location}/{path}")
+        )
     for name, path in manifest.files.items():
         entries[name] = dg.MetadataValue.path(f"{store.location}/{path}")
+    if is_summary(manifest.asset, manifest.columns):
+        preview = store.tables.head(manifest.table, _PREVIEW_ROWS)
+    else:
+        preview = store.tables.profile(manifest.table)
     return entries | {
         "dagster/row_count": manifest.rows,
-        "preview": _preview(store.tables.head(manifest.table, _PREVIEW_ROWS)),
+        "preview": _preview(preview),
         "table": dg.MetadataValue.path(f"{store.location}/{manifest.table}"),
         "manifest": dg.MetadataValue.path(f"{store.location}/{manifest.path}"),
     }
+
+
+def attention(store: Store, pack: Manifest) -> list[str]:
+    """The pack's list of what needs attention, as it is worded and ranked there."""
+    if "attention" not in pack.details:
+        return []
+    points = store.table_of(pack, "attention").select("heading", "detail", "remedy")
+    return [" ".join(filter(None, point)) for point in points.rows()]
 
 
 def check_result(check: Check, manifest: Manifest) -> dg.AssetCheckResult:

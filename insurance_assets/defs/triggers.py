@@ -1,16 +1,19 @@
 """When to retrain: on the book's schedule, and when its source files change."""
 
+import json
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import dagster as dg
 
 from insurance_assets.book import Book, Schedule
-from insurance_assets.defs.assets import AS_OF_TAG, content_version
-from insurance_assets.errors import BookError
+from insurance_assets.defs.options import AS_OF_TAG
+from insurance_assets.defs.sources import LOGS, content_version, observation
+from insurance_assets.errors import InsuranceAssetsError
+from insurance_assets.ingest.files import source_hashes
 from insurance_assets.store import Store
 from insurance_assets.store.journal import find
-
-_SOURCE_STAGES = ("quotes", "claims")
+from insurance_assets.store.settings import mask_urls
 
 
 def schedule(book: Book, timing: Schedule, job: Any) -> dg.ScheduleDefinition:
@@ -37,25 +40,32 @@ def sensor(book: Book, store: Store, job: Any) -> dg.SensorDefinition:
         job=job,
     )
     def on_change(context: dg.SensorEvaluationContext) -> dg.SensorResult:
+        cursor = _parsed(context.cursor)
+        stamps = {name: cursor.get("stamps", {}).get(name, {}) for name in LOGS.values()}
         try:
-            version = _on_disk(book)
-        except BookError as error:
-            return dg.SensorResult(skip_reason=str(error))
-        if version == (context.cursor or _last_read(book, store)):
-            return dg.SensorResult(skip_reason="The sources have not changed.", cursor=version)
+            found = {log: source_hashes(book, name, stamps[name]) for log, name in LOGS.items()}
+        except InsuranceAssetsError as error:
+            return dg.SensorResult(skip_reason=mask_urls(str(error)))
+        version = _version(files.values() for files in found.values())
+        updated = json.dumps({"version": version, "stamps": stamps})
+        if version == (cursor.get("version") or _last_read(book, store)):
+            return dg.SensorResult(skip_reason="The sources have not changed.", cursor=updated)
+        seen = [observation(dg.AssetKey([book.name, log]), f) for log, f in found.items() if f]
         # No run key: content that changes back is a change too.
-        return dg.SensorResult(run_requests=[dg.RunRequest()], cursor=version)
+        return dg.SensorResult([dg.RunRequest()], cursor=updated, asset_events=[*seen])
 
     return on_change
 
 
-def _on_disk(book: Book) -> str:
-    from insurance_assets.ingest.files import source_hashes
+def _parsed(cursor: str | None) -> dict[str, Any]:
+    """An earlier version's cursor is the sources' version alone."""
+    return json.loads(cursor) if cursor and cursor.startswith("{") else {"version": cursor}
 
-    found = [source_hashes(book, "quotes"), source_hashes(book, "claims") if book.claims else {}]
-    return " ".join(content_version(list(files.values())) for files in found if files)
+
+def _version(sources: Iterable[Collection[str]]) -> str:
+    return " ".join(content_version(digests) for digests in sources if digests)
 
 
 def _last_read(book: Book, store: Store) -> str:
-    read = [manifest.sources for manifest in find(store, book.name, _SOURCE_STAGES, []).values()]
-    return " ".join(content_version([f["sha256"] for f in files]) for files in read if files)
+    read = find(store, book.name, list(LOGS.values()), []).values()
+    return _version([file["sha256"] for file in manifest.sources] for manifest in read)

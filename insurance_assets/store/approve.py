@@ -28,6 +28,17 @@ def approve(run: Run, by: str, note: str = "") -> Approval:
     return _append(run, by, note, withdraws=False)
 
 
+def run_to_approve(store: Store, run: str, book: str | None) -> Run:
+    """The run that is named. "latest" must not pass over a newer one in silence."""
+    chosen = store.run(run, book)
+    if run == "latest" and (newest := store.runs(chosen.book)[-1]).id != chosen.id:
+        raise StoreError(
+            f"The newest run, {newest.id[:8]}, is {newest.status} and cannot be approved. "
+            f"To approve the last complete one, name it: {chosen.id[:8]}."
+        )
+    return chosen
+
+
 def withdraw(run: Run, by: str, note: str = "") -> Approval:
     """Append the withdrawal of a run's approval. A damaged run can be withdrawn too."""
     if not by.strip():

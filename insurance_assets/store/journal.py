@@ -49,6 +49,16 @@ def find(
     return {asset: found[asset] for asset in assets if asset in found}
 
 
+def newest(store: Store, book: str, assets: Collection[str]) -> dict[str, Manifest]:
+    """Each asset's last sound step, from as few of the newest runs as hold them."""
+    found: dict[str, Manifest] = {}
+    for run in store.runs_under(f"runs/{book}")[: -_RUNS_TO_REUSE - 1 : -1]:
+        found = {a: m for a, m in store.steps(book, run.id).items() if not m.error} | found
+        if found.keys() >= set(assets):
+            break
+    return found
+
+
 def require_usable(asset: str, manifest: Manifest | None) -> Manifest:
     if manifest is None:
         raise DataError(f"{asset} has not been made yet. Materialise it first.")

@@ -16,9 +16,13 @@ NAMES = "*"
 PRESENCE = "?"
 """As a key's last part: whether the book has a section such as `claims`."""
 
+MASK = "***"
+"""Stands for a secret."""
+
 _PART = re.compile(r'"(?:[^"\\]|\\.)*"|[^.]+')
 _VARIABLE = r"\$\{\w+\}"
 _PASSWORD = re.compile(rf"(://[^/:@\s]*:)(?!{_VARIABLE}@)[^\s?]*(?=@)")
+_TOKEN_AS_USER = re.compile(rf"(https?://)(?!{_VARIABLE}@)[^/:@\s]+(?=@)")
 _PARAMETER = re.compile(rf"([?&;][\w.%-]+=)(?!{_VARIABLE}(?:[&;]|$))[^&;]+")
 _URL = re.compile(r"\w://[^\s'\"]+")
 
@@ -88,4 +92,6 @@ def mask_urls(text: str) -> str:
 def _masked(path: str) -> str:
     if "://" not in path and "${" not in path:
         return path
-    return _PARAMETER.sub(r"\1***", _PASSWORD.sub(r"\1***", path))
+    for secret in _PASSWORD, _TOKEN_AS_USER, _PARAMETER:
+        path = secret.sub(rf"\1{MASK}", path)
+    return path

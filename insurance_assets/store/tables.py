@@ -86,6 +86,25 @@ class Tables:
             kept[path] = table
         return table.clone()
 
+    def columns(self, path: str) -> list[str]:
+        import polars as pl
+
+        return list(pl.read_parquet_schema(self._files.read(path)))
+
+    def profile(self, path: str) -> "pl.DataFrame":
+        """Each column's type and number of empty cells, which show nothing of any one row."""
+        import polars as pl
+
+        table = pl.scan_parquet(self._files.read(path))
+        schema = table.collect_schema()
+        return pl.DataFrame(
+            {
+                "column": schema.names(),
+                "type": [str(dtype.base_type()) for dtype in schema.dtypes()],
+                "empty": table.null_count().collect(engine="streaming").row(0),
+            }
+        )
+
     def head(self, path: str, rows: int) -> "pl.DataFrame":
         import polars as pl
 
