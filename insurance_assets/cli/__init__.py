@@ -32,7 +32,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 class Commands(click.Group):
-    """Loads each command from the module of its name, and shows errors and warnings as sentences."""
+    """Loads each command from the module of its name, and words errors and warnings plainly."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)

@@ -12,7 +12,7 @@ from insurance_assets.defs import metadata, packs
 from insurance_assets.defs.freshness import freshness
 from insurance_assets.defs.options import AS_OF_TAG, RunOptions, options_key
 from insurance_assets.defs.sources import observation, source_asset
-from insurance_assets.defs.tables import parents, whole
+from insurance_assets.defs.tables import parents
 from insurance_assets.errors import InsuranceAssetsError, StoreError
 from insurance_assets.pipeline.execute import SOURCES, execute, graph_of
 from insurance_assets.pipeline.guards import ONE_VERSION, SCHEMA
@@ -55,7 +55,7 @@ class BookAssets:
         except StoreError:  # definitions must load without the store; a run will report it
             return {}
 
-    def sources(self) -> list[dg.AssetsDefinition]:
+    def sources(self) -> list[dg.AssetSpec]:
         read = {key for stage in self.stages for key in stage.inputs} - set(self.upstream)
         return [source_asset(self.book, log) for log in SOURCES if log in read]
 
@@ -78,9 +78,7 @@ class BookAssets:
                     key=key,
                     description=stage.description,
                     metadata=described,
-                    group_name="/".join(
-                        filter(None, [self.book.name, getattr(stage, "group", "")])
-                    ),
+                    group_name="/".join(filter(None, [self.book.name, stage.group])),
                     code_version=version,
                     freshness_policy=freshness(self.book),
                     io_manager_key=self.io_manager_key,
@@ -96,8 +94,7 @@ class BookAssets:
         )
         def step(context: dg.AssetExecutionContext, **supplied: Any) -> Iterator[Any]:
             try:
-                frames = {n: whole(v, self.keys[n].to_user_string()) for n, v in supplied.items()}
-                manifest = execute(stage, self.book, self._journal(context), frames, version)
+                manifest = execute(stage, self.book, self._journal(context), supplied, version)
             except InsuranceAssetsError as error:
                 raise _failure(error) from None
             if manifest.error:

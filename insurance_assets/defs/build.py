@@ -7,7 +7,7 @@ import dagster as dg
 
 from insurance_assets import graph
 from insurance_assets.book import Book
-from insurance_assets.defs import approval, triggers
+from insurance_assets.defs import approval, sources, triggers
 from insurance_assets.defs.assets import BookAssets
 from insurance_assets.defs.executors import executor
 from insurance_assets.defs.options import RunOptions, options_key
@@ -68,7 +68,11 @@ def build_definitions(
             assets.io_manager_key: StoreIOManager(store),
             options_key(book): RunOptions.configure_at_launch(),
         },
-        jobs=[job, *approval.jobs(book.name, store)],
+        jobs=[
+            job,
+            *approval.jobs(book.name, store),
+            *([sources.observe_job(book)] if reads_files else []),
+        ],
         schedules=[triggers.schedule(book, book.schedule, job)] if book.schedule else [],
         sensors=[triggers.sensor(book, store, job)] if reads_files else [],
     )

@@ -16,9 +16,7 @@ def forget(store: Store, runs: Sequence[Run]) -> str:
     """Delete some runs' events, which may quote their rows. Returns a sentence on what was done."""
     home = home_of(store)
     if not home.exists():
-        return (
-            f"Dagster has no database at {home}. If it is elsewhere, set DAGSTER_HOME and repeat."
-        )
+        return f"Dagster has no database at {home}. If it has one, set DAGSTER_HOME and repeat."
     ids = {run.id for run in runs}
     keys = {dg.AssetKey([run.book, *a.split("/")]) for run in runs for a in run.start.graph}
     with reporting(), open_instance(store) as instance:

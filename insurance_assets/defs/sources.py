@@ -1,4 +1,4 @@
-"""A book's source files as assets that Dagster can observe."""
+"""A book's source files as assets, and the events that give their versions."""
 
 from collections.abc import Collection, Mapping
 from typing import Literal
@@ -15,21 +15,32 @@ LOGS: dict[str, Literal["quotes", "claims"]] = {"quote_log": "quotes", "claim_lo
 _HOLDS = {"quote_log": "The quotes, or policies,", "claim_log": "The claims,"}
 
 
-def source_asset(book: Book, log: str) -> dg.AssetsDefinition:
-    key = dg.AssetKey([book.name, log])
-    description = f"{_HOLDS[log]} as the team keeps them. Versioned by content."
-
-    @dg.multi_observable_source_asset(
-        name=key.to_python_identifier(),
-        specs=[dg.AssetSpec(key, description=description, group_name=f"{book.name}/data")],
+def source_asset(book: Book, log: str) -> dg.AssetSpec:
+    return dg.AssetSpec(
+        [book.name, log],
+        description=f"{_HOLDS[log]} as the team keeps them. Versioned by content.",
+        group_name=f"{book.name}/data",
     )
-    def observe() -> dg.ObserveResult:
-        try:
-            files = source_hashes(book, LOGS[log])
-        except InsuranceAssetsError as error:
-            raise dg.Failure(mask_urls(str(error))) from None
-        version = dg.DataVersion(content_version(files.values()))
-        return dg.ObserveResult(asset_key=key, metadata={"files": files}, data_version=version)
+
+
+def observe_job(book: Book) -> dg.JobDefinition:
+    @dg.op(name=f"{book.name}_hash_sources")
+    def hash_sources(context: dg.OpExecutionContext) -> None:
+        for log, source in LOGS.items():
+            try:
+                files = source_hashes(book, source)
+            except InsuranceAssetsError as error:
+                raise dg.Failure(mask_urls(str(error))) from None
+            if files:
+                context.log_event(observation(dg.AssetKey([book.name, log]), files))
+
+    @dg.job(
+        name=f"{book.name}_observe",
+        description="Looks at the sources without retraining, to show what a change has outdated.",
+        executor_def=dg.in_process_executor,
+    )
+    def observe() -> None:
+        hash_sources()
 
     return observe
 

@@ -1,13 +1,11 @@
 """Passing tables between a book and a team's own assets."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import dagster as dg
-import polars as pl
 
 from insurance_assets.defs.approval import IN_FORCE
-from insurance_assets.errors import DataError, StoreError
+from insurance_assets.errors import StoreError
 from insurance_assets.store import Manifest, Store
 from insurance_assets.store.journal import find, require_usable
 
@@ -48,27 +46,3 @@ def parents(instance: dg.DagsterInstance, run_id: str) -> list[str]:
     if run is None or run.parent_run_id is None:
         return []
     return [run.parent_run_id, *parents(instance, run.parent_run_id)]
-
-
-def whole(supplied: Any, name: str) -> Any:
-    """An upstream asset as one frame. IO managers give a partitioned one as a frame for each key."""
-    if not isinstance(supplied, Mapping) or not all(
-        hasattr(part, "columns") for part in supplied.values()
-    ):
-        return supplied
-    parts = {
-        key: part if isinstance(part, pl.DataFrame | pl.LazyFrame) else pl.from_pandas(part)
-        for key, part in sorted(supplied.items())
-    }
-    frames = {key: part.lazy().collect() for key, part in parts.items()}
-    filled = {key: frame for key, frame in frames.items() if frame.height}
-    if not filled:
-        raise DataError(f"No partition of {name} has any rows. Materialise some first.")
-    (first, model), *others = filled.items()
-    for key, frame in others:
-        if odd := set(frame.columns) ^ set(model.columns):
-            raise DataError(
-                f"The partitions {first} and {key} of {name} differ in their columns "
-                f"({', '.join(sorted(odd))}). Materialise them again with the same ones."
-            )
-    return pl.concat(filled.values(), how="diagonal_relaxed")

@@ -147,7 +147,7 @@ def _checked(manifest: Manifest, findings: Iterable[Finding]) -> Manifest:
             value=plain(finding.value),
             threshold=plain(finding.threshold),
             message=finding.message,
-            stake=plain(getattr(finding, "stake", None)),
+            stake=plain(finding.stake),
         )
         for finding in findings
     ]

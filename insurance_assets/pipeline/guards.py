@@ -22,7 +22,7 @@ ONE_VERSION = Check(
 def check_schema(stage: Stage, output: Output) -> Finding:
     """Hold a stage's table, and each detail table that it declares, to its schema."""
     faults = _faults(stage.schema, output.table)
-    for name, schema in getattr(stage, "details", {}).items():
+    for name, schema in stage.details.items():
         if name in output.details:
             faults += [f"in {name}, {fault}" for fault in _faults(schema, output.details[name])]
     message = f"The table breaks its schema and was not stored: {'; '.join(faults)}."

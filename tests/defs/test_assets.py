@@ -4,6 +4,7 @@ import pytest
 
 from insurance_assets import build_definitions
 from insurance_assets.defs.assets import AS_OF_TAG
+from insurance_assets.store import personal
 from tests.toy import QUOTES, negative
 
 
@@ -23,7 +24,8 @@ def checks(result):
     return {("/".join(check.asset_key.path[1:]), check.check_name): check for check in found}
 
 
-def test_a_materialisation_shows_its_figures_preview_plot_and_checks(toy):
+def test_a_materialisation_shows_its_figures_preview_plot_and_checks(toy, monkeypatch):
+    monkeypatch.setattr(personal, "_SUMMARIES", {"fit"})
     toy.write_quotes(QUOTES.replace("north", "![x](//a)"))
     toy.write_book(seed=9)
     with dg.DagsterInstance.ephemeral() as instance:
@@ -32,7 +34,9 @@ def test_a_materialisation_shows_its_figures_preview_plot_and_checks(toy):
     assert toy.store.run(result.run_id).status == "complete"
     shown = made(result)["model/fit"].metadata
     assert shown["total"].value == 15.0
+    assert shown["largest"] == dg.TextMetadataValue("![x](//a)")
     assert shown["preview"].records[0].data == {"region": "![x](//a)", "exposure": 10.0}
+    assert "![x]" not in repr(made(result)["experience"].metadata)
     markdown = [v.value for v in shown.values() if isinstance(v, dg.MarkdownMetadataValue)]
     assert [text[:30] for text in markdown] == ["![plot](data:image/png;base64,"]
 

@@ -16,6 +16,8 @@ AS_OF = date(2024, 9, 30)
 ABOUT_THE_FILES = {
     "quotes",
     "claims",
+    "ledger",
+    "experience",  # its claims say where in the file they are
     "rejected_rows",
     "reconciliation",
     "model_change",
@@ -34,7 +36,7 @@ def history(tmp_path_factory):
         warnings.simplefilter("always")
         for data in known, known, (quotes, claims):
             write_book(folder / "book", *data, **SMALL_BOOK)
-            runs.append(launch(folder / "book", store, as_of=AS_OF))
+            runs.append(launch(folder / "book", store, as_of=AS_OF, fresh=True))
     return folder, runs, caught
 
 
@@ -56,10 +58,13 @@ def test_running_twice_gives_the_same_table_hashes(history):
 def test_data_dated_after_the_as_of_date_changes_no_model_table(history):
     _, (_, second, third), _ = history
     assert {"quotes", "claims"} <= differing(second, third) <= ABOUT_THE_FILES
+    assert second.manifest("experience").table == third.manifest("experience").table
 
 
 def test_a_run_raises_no_warning_from_this_package(history):
     assert not [str(w.message) for w in history[2] if "insurance_assets" in w.filename]
+    notes = [note for manifest in history[1][0].manifests.values() for note in manifest.notes]
+    assert not [note for note in notes if note.startswith("A library warned")]
 
 
 def test_every_asset_names_the_columns_that_it_comes_from(history):
