@@ -8,21 +8,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
+from insurance_assets.book.urls import public_name, split_secrets
 from insurance_assets.errors import BookError, InsuranceAssetsError
 
 VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 
-# A password may hold any character, so it runs to the last @.
-_PASSWORD = re.compile(r"(://[^:/]*):(?!/)(.*)(?=@)")
-_WEB_USER = re.compile(r"(?i)(https?://)([^/?]*)@")
-# Elsewhere than on the web, a ? with no = after it is a wildcard.
-_QUERY = re.compile(r"(?i)^(.*?https?://[^?]*|.*?://[^?]*(?=\?.*=))\?(.*)")
 _SHORTEST_SECRET = 4  # striking out anything shorter would garble the message around it
-
-
-def public_name(path: str) -> str:
-    """A path or URL without its password and its query string. Variables stay unexpanded."""
-    return _split(path)[0]
 
 
 def expand(path: str) -> str:
@@ -56,11 +47,13 @@ def without_secrets(text: str, path: str) -> str:
     """Another library's message, with whatever it repeats of a URL's secrets struck out."""
     if "://" not in (expanded := expand(path)):
         return text
-    secrets = _split(expanded)[1]
+    secrets = split_secrets(expanded)[1]
     secrets += [expand(match[0]) for match in VARIABLE.finditer(path)]
     secrets += [value for secret in secrets for value in re.findall(r"=([^&]+)", secret)]
     # A driver takes what follows an @ in a password for the host, and says so.
-    secrets += [piece for secret in _split(expanded)[1] for piece in re.split("[@/:]", secret)]
+    secrets += [
+        piece for secret in split_secrets(expanded)[1] for piece in re.split("[@/:]", secret)
+    ]
     forms = {form for s in secrets for form in (s, unquote(s), quote(s), quote(s, safe=""))}
     text = re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
     for form in sorted(forms, key=len, reverse=True):
@@ -70,7 +63,9 @@ def without_secrets(text: str, path: str) -> str:
 
 
 @contextmanager
-def reaching(path: str) -> Iterator[None]:
+def reaching(
+    path: str, remedy: str = "Check the path and the permission to read it."
+) -> Iterator[None]:
     """Turn any failure to reach a path into our own error, which holds no secret."""
     try:
         yield
@@ -78,25 +73,9 @@ def reaching(path: str) -> Iterator[None]:
         raise
     except Exception as error:  # each store's and database's client has errors of its own
         cause = without_secrets(str(error), path).strip().partition("\n")[0].removesuffix(".")
-        remedy = "Check the path and the permission to read it."
         if isinstance(error, ImportError):
             remedy = "Install that package; for S3, it comes with the s3 extra."
         # The original is not chained, since its text would reach logs.
         raise BookError(
             f"Cannot read {public_name(path)}: {cause or type(error).__name__}. {remedy}"
         ) from None
-
-
-def _split(path: str) -> tuple[str, list[str]]:
-    secrets = []
-    is_web = re.search("(?i)https?://", path)
-    if not is_web and (found := _PASSWORD.search(re.sub(r"\?\w+=.*", "", path))):
-        secrets.append(found[2])
-        path = path[: found.end(1)] + path[found.end() :]
-    if found := _WEB_USER.search(path):
-        secrets.append(found[2])
-        path = path[: found.end(1)] + path[found.end() :]
-    if found := _QUERY.match(path):
-        secrets.append(found[2])
-        path = found[1]
-    return path, secrets

@@ -4,16 +4,30 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
-import polars as pl
-
-from insurance_assets.book import Book
-from insurance_assets.errors import BookError
-from insurance_assets.ingest.sheet import Kind
+from insurance_assets.book import Book, Dialect
+from insurance_assets.book.sources import columns_in
+from insurance_assets.ingest.sheet import Kind, Request
 
 SourceName = Literal["quotes", "claims"]
 
 _Roles = Iterable[tuple[Kind, Sequence[str | None]]]
 _STRICTNESS = ("any", "either", "text", "id", "number", "flag", "date")
+
+
+def source_request(book: Book, source: SourceName) -> Request:
+    """What the book asks of a source."""
+    columns, quotes = column_kinds(book, source), book.quotes
+    if source == "claims":
+        return Request(columns, book.claims or Dialect(), source)
+    flag = quotes.bound or quotes.lapsed
+    return Request(
+        columns,
+        quotes,
+        source,
+        yes={flag: quotes.yes} if flag and quotes.yes else {},
+        missing={name: factor.missing for name, factor in book.factors.items() if factor.missing},
+        factors=set(book.factors),
+    )
 
 
 def column_kinds(book: Book, source: SourceName) -> dict[str, Kind]:
@@ -44,17 +58,8 @@ def kinds_behind(book: Book, names: Iterable[str]) -> dict[str, Kind]:
     kinds, wanted = quote_kinds(book), list(dict.fromkeys(names))
     for name in wanted:  # grows as it is walked
         if name in book.derived:
-            wanted += [other for other in sql_columns(book.derived[name]) if other not in wanted]
+            wanted += [other for other in columns_in(book.derived[name]) if other not in wanted]
     return {name: kinds[name] for name in wanted if name not in book.derived}
-
-
-def sql_columns(sql: str) -> list[str]:
-    """The columns that a SQL expression refers to."""
-    try:
-        return list(dict.fromkeys(pl.sql_expr(sql).meta.root_names()))
-    except pl.exceptions.PolarsError as error:
-        cause = str(error).partition("\n")[0]
-        raise BookError(f"{sql!r} is not a SQL expression ({cause}). Correct it.") from None
 
 
 def sql_kinds(expressions: Iterable[str]) -> dict[str, Kind]:
@@ -62,7 +67,7 @@ def sql_kinds(expressions: Iterable[str]) -> dict[str, Kind]:
     return _strictest(
         ("text" if _compared_with_text(name, sql) else "any", [name])
         for sql in expressions
-        for name in sql_columns(sql)
+        for name in columns_in(sql)
     )
 
 

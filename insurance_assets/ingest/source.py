@@ -6,80 +6,95 @@ from typing import Any
 
 import polars as pl
 
-from insurance_assets.book import FILE, Book
+from insurance_assets.book import FILE, PROBLEM, Book
 from insurance_assets.errors import DataError
-from insurance_assets.ingest.files import SourceFile, find_files
+from insurance_assets.ingest.origins import Content, Origin, find_origins
 from insurance_assets.ingest.parsing.cells import Typed, type_sheets
-from insurance_assets.ingest.readers.formats import frame_sheet, read_sheet
-from insurance_assets.ingest.roles import SourceName, column_kinds, factor_kinds
+from insurance_assets.ingest.readers.tables import frame_sheets
+from insurance_assets.ingest.roles import SourceName, factor_kinds, source_request
 from insurance_assets.ingest.sheet import Request, Sheet, empty_file
 
-__all__ = ["Reading", "factor_kinds", "read_files", "read_frame", "read_source"]
+__all__ = ["Reading", "factor_kinds", "read_frame", "read_origins", "read_source"]
 
 _FILES = {"file": pl.String, "sha256": pl.String, "bytes": pl.Int64, "rows": pl.Int64}
+_FILES |= {"version": pl.Int64}
+_LINES = {"file": pl.String} | dict.fromkeys(["lines", "rows", "unreadable", "skipped"], pl.Int64)
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A source's typed rows, and the files that they came from, hashed as they were read."""
+    """A source's typed rows, and the account of how they were read.
+
+    Attributes
+    ----------
+    files
+        Each file, table or query, hashed as it was read.
+    lines
+        For each file: its lines, and how many are rows, unreadable rows and skipped.
+    header
+        Every column of the source, whether it was read or not.
+    """
 
     table: pl.DataFrame
     files: pl.DataFrame
+    lines: pl.DataFrame
     notes: Sequence[str]
     header: Sequence[str]
 
 
-def source_request(book: Book, source: SourceName) -> Request:
-    """What the book asks of a source."""
-    request = Request(column_kinds(book, source), getattr(book, source), source)
-    if source == "claims":
-        return request
-    quotes = book.quotes
-    flag = quotes.bound or quotes.lapsed
-    return replace(
-        request,
-        yes={flag: quotes.yes} if flag and quotes.yes else {},
-        missing={name: factor.missing for name, factor in book.factors.items() if factor.missing},
-    )
-
-
 def read_source(book: Book, source: SourceName, request: Request | None = None) -> Reading:
-    """Read a source from the files that the book names."""
-    files = find_files(getattr(book, source).path, book.folder)
-    return read_files(files, request or source_request(book, source))
+    """Read a source from the files, table or database that the book names."""
+    section = getattr(book, source)
+    origins, notes = find_origins(section.path, book.folder, section.query)
+    reading = read_origins(origins, request or source_request(book, source))
+    return replace(reading, notes=[*notes, *reading.notes])
 
 
-def read_frame(frame: Any, name: str, request: Request) -> Reading:
-    """Type an upstream asset's frame, as a file's cells are typed."""
-    sheet = frame_sheet(frame, name, request)
-    (typed,) = type_sheets([sheet], request)
-    return Reading(_stack([typed], name), pl.DataFrame(schema=_FILES), typed.notes, sheet.header)
+def read_frame(supplied: Any, name: str, request: Request) -> Reading:
+    """Type an upstream asset's frame, or its partitions' frames, as a file's cells are typed."""
+    return _reading(frame_sheets(supplied, name, request), request, name)
 
 
-def read_files(files: Sequence[SourceFile], request: Request) -> Reading:
+def read_origins(origins: Sequence[Origin], request: Request) -> Reading:
     """Read files as one table. Each may have its own format, dialect and order of columns."""
-    sheets, hashes, sizes = zip(*(_read_file(file, request) for file in files), strict=True)
+    contents = {origin.name: origin.read(request) for origin in origins}
+    sheets = [sheet for content in contents.values() for sheet in content.sheets]
+    reading = _reading(sheets, request, " and ".join(list(contents)[:3]))
+    rows = dict(reading.lines.select("file", pl.col("rows") + pl.col("unreadable")).rows())
+    files = [
+        (name, c.sha256, c.size, sum(rows[sheet.name] for sheet in c.sheets), c.version)
+        for name, c in contents.items()
+    ]
+    _require_no_copies({name: contents[name] for name, _, _, n, _ in files if n}, request)
+    return replace(reading, files=pl.DataFrame(files, _FILES, orient="row"))
+
+
+def _reading(sheets: Sequence[Sheet], request: Request, name: str) -> Reading:
     parts = type_sheets(sheets, request)
-    names = [file.name for file in files]
-    record = pl.DataFrame(
-        [names, list(hashes), list(sizes), [part.table.height for part in parts]],
-        _FILES,
-        orient="col",
+    lines = [
+        (sheet.name, sheet.lines, part.table.height - bad, bad, part.skipped)
+        for sheet, part in zip(sheets, parts, strict=True)
+        for bad in [part.table[PROBLEM].count()]
+    ]
+    return Reading(
+        table=_stack(parts, name),
+        files=pl.DataFrame(schema=_FILES),
+        lines=pl.DataFrame(lines, _LINES, orient="row"),
+        notes=[note for part in parts for note in part.notes],
+        header=list(dict.fromkeys(column for sheet in sheets for column in sheet.header)),
     )
-    for name, digest, _, rows in record.rows():
-        if rows and name != (first := names[hashes.index(digest)]):
+
+
+def _require_no_copies(contents: dict[str, Content], request: Request) -> None:
+    """The same bytes in two partitions are two sets of rows."""
+    seen: dict[tuple[str, ...], str] = {}
+    for name, content in contents.items():
+        partition = [folder for folder in name.split("/")[:-1] if "=" in folder]
+        if (first := seen.setdefault((content.sha256, *partition), name)) != name:
             raise DataError(
                 f"{name} is a copy of {first}, so its rows would count twice. Remove it, or "
-                + f"narrow path under [{request.section}] in the book."
+                f"narrow path under [{request.section}] in the book."
             )
-    notes = [note for part in parts for note in part.notes]
-    header = list(dict.fromkeys(name for sheet in sheets for name in sheet.header))
-    return Reading(_stack(parts, " and ".join(names[:3])), record, notes, header)
-
-
-def _read_file(file: SourceFile, request: Request) -> tuple[Sheet, str, int]:
-    data, digest = file.read_hashed()
-    return read_sheet(data, file.name, request), digest, len(data)
 
 
 def _stack(parts: Sequence[Typed], name: str) -> pl.DataFrame:

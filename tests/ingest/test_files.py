@@ -12,28 +12,14 @@ import xlsxwriter
 
 from insurance_assets.errors import BookError, DataError
 from insurance_assets.ingest.files import SourceFile, find_files
-from insurance_assets.ingest.readers import workbook
-from tests.ingest.reading import problems, read
+from insurance_assets.ingest.limits import MAX_SHEET_CELLS
+from tests.ingest.reading import problems, read, xlsx
 
 KINDS = {"a": "text", "b": "number"}
 
 
 def rows(reading):
     return reading.table.select("source_row", *KINDS).rows()
-
-
-def xlsx(**sheets):
-    stream = io.BytesIO()
-    with xlsxwriter.Workbook(stream) as book:
-        for name, cells in sheets.items():
-            sheet = book.add_worksheet(name)
-            for r, row in enumerate(cells):
-                for c, cell in enumerate(row):
-                    if isinstance(cell, str) and cell.startswith("#"):
-                        sheet.write_formula(r, c, "=1/0", None, cell)
-                    else:
-                        sheet.write(r, c, cell)
-    return stream.getvalue()
 
 
 def test_a_glob_or_folder_gives_data_files_in_natural_order(tmp_path):
@@ -128,11 +114,6 @@ def test_a_quotation_mark_left_open_names_its_line():
         read('a,b\nx,1\n"y,2\nz,3\n', KINDS)
 
 
-def test_lines_inside_a_quoted_cell_are_reported():
-    reading = read('a,b\nx,1\n",2\ny,3\n",4\n', KINDS)
-    assert "2 line(s) are inside quoted cells" in reading.notes[0]
-
-
 def test_files_joined_with_their_columns_in_another_order_are_refused():
     with pytest.raises(DataError, match="second header at row 3"):
         read("a,b\n1,2\nb,a\n2,1\n", {"a": "number", "b": "number"})
@@ -209,7 +190,7 @@ def test_a_workbook_past_the_limit_is_refused_before_it_is_loaded():
         sheet = book.add_worksheet()
         sheet.write("A1", "a")
         sheet.write("XFD1048576", "stray")
-    with pytest.raises(DataError, match=f"{workbook.MAX_CELLS:,} cells"):
+    with pytest.raises(DataError, match=f"{MAX_SHEET_CELLS:,} cells"):
         read(stream.getvalue(), KINDS)
 
 

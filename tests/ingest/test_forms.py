@@ -6,7 +6,6 @@ fits take longer, and are run on the form that mixes the others.
 
 import codecs
 import gzip
-import io
 import unicodedata
 import zipfile
 from datetime import date
@@ -20,6 +19,7 @@ from polars.testing import assert_frame_equal
 from insurance_assets.book import Book
 from insurance_assets.stages.models import elastic_net, relativities
 from insurance_assets.stages.selection import propensity, selection_test
+from tests.ingest.reading import saved
 from tests.support import SMALL_BOOK, run_stages, small_market
 
 QUOTES, CLAIMS = small_market(600)
@@ -50,12 +50,6 @@ def flags(yes, no):
     return QUOTES.with_columns(
         bound=pl.when("bound").then(pl.lit(yes)).otherwise(pl.lit(no))
     ).write_csv()
-
-
-def saved(write):
-    stream = io.BytesIO()
-    write(stream)
-    return stream.getvalue()
 
 
 def zipped(stream):

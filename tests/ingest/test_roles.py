@@ -8,7 +8,7 @@ import pytest
 from insurance_assets.book import Book
 from insurance_assets.errors import BookError
 from insurance_assets.ingest.operands import as_kind, sql_operands
-from insurance_assets.ingest.roles import column_kinds, kinds_behind, sql_columns
+from insurance_assets.ingest.roles import column_kinds, kinds_behind
 from insurance_assets.ingest.source import read_source
 
 QUOTES = """n,zone,year,built,product,sold,fleet
@@ -50,8 +50,3 @@ def test_a_derived_column_takes_the_type_of_its_role():
     assert as_kind(pl.Series("x", [1.0, 2.0]), "text").to_list() == ["1", "2"]
     with pytest.raises(BookError, match="must give a number"):
         as_kind(pl.Series("x", ["a"]), "number")
-
-
-def test_bad_sql_is_refused_by_name():
-    with pytest.raises(BookError, match="'a >' is not a SQL expression"):
-        sql_columns("a >")

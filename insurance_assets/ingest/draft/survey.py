@@ -8,12 +8,11 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.book import Dialect
-from insurance_assets.ingest.files import find_files
+from insurance_assets.ingest.origins import find_origins
 from insurance_assets.ingest.parsing import words
 from insurance_assets.ingest.parsing.dates import scan_dates
 from insurance_assets.ingest.parsing.numbers import as_floats, scan_numbers
 from insurance_assets.ingest.parsing.trimmings import empty_rows
-from insurance_assets.ingest.readers.formats import read_sheet
 from insurance_assets.ingest.sheet import Request, empty_file
 
 _MAX_ROWS = 1_000_000
@@ -62,8 +61,8 @@ class Column:
 
 def survey(path: str, section: str) -> list[Column]:
     """The columns of the first file at a path."""
-    file = find_files(path)[0]
-    sheet = read_sheet(file.read(), file.name, Request({}, section=section, every_column=True))
+    file = find_origins(path)[0][0]
+    sheet = file.read(Request({}, section=section, every_column=True)).sheets[0]
     assert sheet.whole is not None
     keep = np.ones(sheet.whole.height, bool)
     keep[[*empty_rows(sheet), *sheet.faults]] = False

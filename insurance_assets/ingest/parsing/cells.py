@@ -10,6 +10,7 @@ import polars as pl
 
 from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Dialect
 from insurance_assets.errors import DataError
+from insurance_assets.ingest import limits
 from insurance_assets.ingest.parsing import words
 from insurance_assets.ingest.parsing.dates import Dates, date_order, scan_dates
 from insurance_assets.ingest.parsing.numbers import (
@@ -19,8 +20,8 @@ from insurance_assets.ingest.parsing.numbers import (
     require_one_unit,
     scan_numbers,
 )
-from insurance_assets.ingest.parsing.trimmings import empty_rows, repeated_headers, totals_rows
-from insurance_assets.ingest.sheet import Kind, Request, Sheet
+from insurance_assets.ingest.parsing.trimmings import trimmings
+from insurance_assets.ingest.sheet import HEADER, Kind, Request, Sheet
 
 _MOSTLY = 0.9  # with fewer numbers than this, a column is one of labels, not one with slips
 _GLANCE = 10_000  # enough values to tell what a column holds
@@ -33,15 +34,22 @@ Scan = Numbers | Dates | pl.Series | None
 
 @dataclass(frozen=True)
 class Typed:
-    """A sheet's rows of data, each with its file, its row number and its first problem, if any."""
+    """A sheet's rows of data, each with its file, its row number and its first problem, if any.
+
+    `skipped` counts the sheet's other lines, and `notes` says what they were.
+    """
 
     table: pl.DataFrame
     whole: pl.DataFrame | None
     notes: Sequence[str]
+    skipped: int
 
 
 def type_sheets(sheets: Sequence[Sheet], request: Request) -> list[Typed]:
     """Type the sheets of one source together: one may settle what another leaves in doubt."""
+    present = {name for sheet in sheets for name in sheet.cells.columns}
+    request = replace(request, columns={n: k for n, k in request.columns.items() if n in present})
+    sheets = [_with_every_column(sheet, request) for sheet in sheets]
     held = {
         name: held_kind([sheet.cells[name] for sheet in sheets], request.dialect)
         for name, kind in request.columns.items()
@@ -60,6 +68,21 @@ def type_sheets(sheets: Sequence[Sheet], request: Request) -> list[Typed]:
             if numbers and kind == "number":
                 require_one_unit(name, numbers)
         return [_type_sheet(i, sheets, scans, kinds, request, pool) for i in range(len(sheets))]
+
+
+def _with_every_column(sheet: Sheet, request: Request) -> Sheet:
+    """An optional column that only other files have is empty here. No cell may be endless."""
+    columns = []
+    for name in request.columns:
+        column = sheet.cells.get_column(name, default=None)
+        if column is None:
+            column = pl.Series(name, dtype=pl.String).extend_constant(None, len(sheet.rows))
+        if column.dtype == pl.String:
+            long = (column.str.len_bytes() > limits.MAX_CELL_BYTES).arg_true()
+            if len(long):
+                raise limits.long_cell(f"{name!r} in row {sheet.rows[long[0]]} of {sheet.name}")
+        columns.append(column)
+    return replace(sheet, cells=pl.DataFrame(columns))
 
 
 def held_kind(columns: Sequence[pl.Series], dialect: Dialect) -> Kind:
@@ -142,19 +165,17 @@ def _type_sheet(
     typed, problems = _problems(typed, sheet, kinds, request)
     file = pl.repeat(sheet.name, len(sheet.rows), dtype=pl.Enum([sheet.name]), eager=True)
     table = pl.DataFrame([file.alias(FILE), sheet.rows.alias(ROW), *typed, *problems])
-    skipped = {
-        "empty row(s)": empty_rows(sheet),
-        "repeated header(s)": repeated_headers(sheet, table[PROBLEM]),
-        "totals row(s)": totals_rows(sheet, typed),
-    }
-    return _without(skipped, table, sheet)
+    return _without(trimmings(sheet, typed, table[PROBLEM], request), table, sheet)
 
 
 def _without(skipped: dict[str, np.ndarray], table: pl.DataFrame, sheet: Sheet) -> Typed:
     notes, whole = list(sheet.notes), sheet.whole
+    for what, count in sheet.skipped.items():
+        if count > (what == HEADER):
+            notes.append(f"{sheet.name}: {count:,} {what} are not rows of their own.")
     keep = np.ones(table.height, bool)
     for what, positions in skipped.items():
-        if len(positions):
+        if len(positions := positions[keep[positions]]):
             keep[positions] = False
             first = sheet.rows[int(positions[0])]
             notes.append(f"{sheet.name}: skipped {len(positions):,} {what}, from row {first}.")
@@ -163,7 +184,7 @@ def _without(skipped: dict[str, np.ndarray], table: pl.DataFrame, sheet: Sheet) 
     for name in sheet.cells.columns:
         if table.height and not table[name].count():
             notes.append(f"{sheet.name}: the column {name!r} has no values.")
-    return Typed(table, whole, notes)
+    return Typed(table, whole, notes, sum(sheet.skipped.values()) + int((~keep).sum()))
 
 
 def _require_numbers(name: str, scan: Numbers, sheet: Sheet) -> None:

@@ -65,6 +65,11 @@ def scan_numbers(column: pl.Series, dialect: Dialect) -> Numbers:
     bare = (
         text.str.normalize("NFKC")
         .str.replace_all("[−–]", "-")
+        # A ledger marks a credit, which lowers the cost, and a debit.
+        .str.replace(r"^(.*[\d\p{Sc}])\s*(?i:cr)\.?$", "(${1})")
+        .str.replace(r"([\d\p{Sc}])\s*(?i:dr|db)\.?$", "${1}")
+        # The open top band of a count, such as 9+, is where that band starts.
+        .str.replace(r"^(?:>=|≥)\s*(\d+)$|^(\d[\d.,]*)\s*(?:\+|(?i:or more))$", "${1}${2}")
         .str.replace(rf"^([(+-]?)\s*{_CURRENCY}\s*", "${1}")
         .str.replace(rf"\s*{_CURRENCY}(\)?)$", "${1}")
         .str.replace(r"^\(\s*(.*?)\s*\)$", "-${1}")

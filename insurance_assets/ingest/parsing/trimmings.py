@@ -1,19 +1,75 @@
 """Rows that a report adds to a table and that are not data: empty rows, headers and totals."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
+from insurance_assets.book import Dialect
 from insurance_assets.errors import DataError
-from insurance_assets.ingest.parsing.words import as_text, by_distinct
-from insurance_assets.ingest.sheet import Sheet, column_key
+from insurance_assets.ingest.parsing.margins import margin_rows
+from insurance_assets.ingest.parsing.words import as_text, by_distinct, without_missing
+from insurance_assets.ingest.sheet import Request, Sheet, column_key
 
 _WORD = (
     r"((grand|sub|overall|sous)[ -]?)?(totals?|totaal|totale|totalt|totaux|sum|summa|somme"
     r"|(zwischen)?summe|gesamt(summe|ergebnis)?|ergebnis)"
 )
-_TOTAL = rf"(?i)^\W*{_WORD}\b.{{0,30}}$|\s{_WORD}\W*$"
+_TOTAL = rf"(?i)^\W*{_WORD}\b.{{0,30}}$|\s{_WORD}\W*$|^\W*(all|alle|tous|ensemble|overall)\W*$"
 _FOOT_ROWS = 10
 _MOST_SUSPECTS = 10_000
+
+
+def trimmings(
+    sheet: Sheet, typed: pl.DataFrame, problems: pl.Series, request: Request
+) -> dict[str, np.ndarray]:
+    """The positions of the rows that are not data, by what they are."""
+
+    def own(frame: pl.DataFrame) -> pl.DataFrame:
+        return pl.DataFrame([column for column in frame if column.name not in sheet.constants])
+
+    whole = None if sheet.whole is None else own(sheet.whole)
+    sheet, typed = replace(sheet, cells=own(sheet.cells), whole=whole), own(typed)
+    if not typed.width:
+        return {}
+    empty = empty_rows(sheet)
+    return {
+        "empty row(s)": empty,
+        "repeated header(s)": repeated_headers(sheet, problems),
+        "row(s) of units or labels under the header": _second_header(sheet, typed),
+        "totals row(s)": np.union1d(
+            totals_rows(sheet, typed), _margins(sheet, typed, empty, request)
+        ),
+    }
+
+
+def _second_header(sheet: Sheet, typed: pl.DataFrame) -> np.ndarray:
+    """The first row, if it has words in several columns of numbers or dates, and no value."""
+    names = [column.name for column in typed if column.dtype in (pl.Float64, pl.Date, pl.Boolean)]
+    if typed.height < 2 or 0 in sheet.faults or any(typed[name][0] is not None for name in names):
+        return np.array([], int)
+    first = pl.Series([as_text(column.head(1))[0] for column in sheet.cells], dtype=pl.String)
+    words = without_missing(first, Dialect()).is_not_null()
+    worded = sum(words[sheet.cells.columns.index(name)] for name in names)
+    return np.array([0] if worded >= 2 and not first.str.contains(r"\d").any() else [], int)
+
+
+def _margins(sheet: Sheet, typed: pl.DataFrame, empty: np.ndarray, request: Request) -> np.ndarray:
+    keys, measures = [], []
+    for column in typed:
+        if column.dtype == pl.Float64 and column.name not in request.factors:
+            measures.append(column)
+        elif isinstance(column.dtype, pl.Enum) and len(totals := _labelled(column)):
+            keys.append(column.to_physical().scatter(totals, None))
+        elif request.columns[column.name] == "id":
+            return np.array([], int)  # a table with a row for each policy has no margins
+        else:
+            keys.append(column)
+    if not (keys and measures):
+        return np.array([], int)
+    rows = np.delete(np.arange(typed.height), empty)
+    frames = (pl.DataFrame(c)[rows] if len(empty) else pl.DataFrame(c) for c in (keys, measures))
+    return rows[margin_rows(next(frames), next(frames), sheet.name)]
 
 
 def empty_rows(sheet: Sheet) -> np.ndarray:

@@ -9,27 +9,36 @@ import io
 import itertools
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from insurance_assets.errors import DataError
-from insurance_assets.ingest.parsing.numbers import looks_grouped
-from insurance_assets.ingest.sheet import (
+from insurance_assets.ingest import limits
+from insurance_assets.ingest.header import (
     HEAD_ROWS,
-    Request,
-    Sheet,
+    Header,
     distinct_names,
     find_header,
     match_columns,
+)
+from insurance_assets.ingest.parsing.numbers import looks_grouped
+from insurance_assets.ingest.readers import quoting
+from insurance_assets.ingest.sheet import (
+    CONTINUED,
+    HEADER,
+    TITLE,
+    Request,
+    Sheet,
     pick,
     row_numbers,
 )
 
 _SEPARATORS = ",;\t|"
-_HEAD_BYTES = 1 << 20
-_BLOCK_BYTES = 1 << 24
+_HEAD_BYTES = 1 << 20  # enough for the header, and a sample of rows to learn the dialect from
 _PLAIN_NUMBER = re.compile(r"(-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?)?")
 _DECIMAL_POINT = re.compile(r"-?(0\.\d+|\d+\.(\d{1,2}|\d{4,}))")
 
@@ -37,80 +46,95 @@ _DECIMAL_POINT = re.compile(r"-?(0\.\d+|\d+\.(\d{1,2}|\d{4,}))")
 @dataclass(frozen=True)
 class _Layout:
     separator: str
-    header_row: int
-    header: list[str]
+    header: Header
     sample: list[list[str]]
+    title_lines: int
+    head_lines: int
     body_offset: int
 
-    @property
+    @cached_property
     def widths(self) -> tuple[int, int]:
         """The least and most cells in a sound row: a separator may end the header or the rows."""
-        named = max(i for i, cell in enumerate(self.header, 1) if cell.strip())
+        names = self.header.names
+        named = max(i for i, cell in enumerate(names, 1) if cell.strip())
         usual = Counter(len(row) for row in self.sample if row).most_common(1)
         width = usual[0][0] if usual else named
         rows = [row for row in self.sample if len(row) == width]
-        if any(cell.strip() for row in rows for cell in row[len(self.header) :]):
+        if any(cell.strip() for row in rows for cell in row[len(names) :]):
             width = named
-        return named, max(width, len(self.header))
+        return named, max(width, len(names))
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """The columns in which most of the sample starts with a digit."""
+        rows = [row for row in self.sample if len(row) >= self.widths[0]]
+        starts = ([row[i][:1].isdigit() for row in rows] for i in range(self.widths[0]))
+        return [i for i, digits in enumerate(starts) if 2 * sum(digits) > len(digits)]
+
+    def is_row(self, line: str) -> bool:
+        """Whether a line from inside a quoted cell has the shape of a row."""
+        closed = re.sub(r'(?<![^,;\t|])"[^"]+"(?![^,;\t|\r])', "0", line.replace('""', ""))
+        cells = closed.replace('"', "").split(self.separator)
+        fits = self.widths[0] <= len(cells) <= self.widths[1]
+        words = sum(cells[i].strip()[:1].isalpha() for i in self.numeric) if fits else 0
+        return fits and len(cells) > 1 and 2 * words < max(len(self.numeric), 1)
 
 
 def read_delimited(data: bytes, file: str, request: Request) -> Sheet:
     """Read UTF-8 text with a separator between cells."""
-    if b"\0" in data:
-        raise DataError(
-            f"{file} is damaged or is not a table: it holds NUL bytes. "
-            "Give CSV, TSV, xlsx, Parquet or JSON Lines."
-        )
-    data = data.removesuffix(b"\x1a")  # the end-of-file mark of old Windows tools
     if re.search(rb"\r[^\n]", data[:_HEAD_BYTES]):
-        data = _with_plain_line_ends(data)
-    layout = _find_layout(data, file, request)
-    positions = match_columns(layout.header, request, file)
-    padded_quotes = f'{layout.separator} "'.encode() in data[:_HEAD_BYTES]
-    if not padded_quotes:
+        data = quoting.plain_line_ends(data)
+    limits.require_short_lines(data, file)
+    if (nul := data.find(b"\0")) >= 0:
+        line = data.count(b"\n", 0, nul) + 1
+        raise DataError(
+            f"{file} is damaged or is not a table: it holds a NUL byte at line {line}. "
+            "Copy it again, or save it as CSV or Parquet."
+        )
+    layout = _find_layout(data, request)
+    positions = match_columns(layout.header.names, request, file)
+    limits.require_columns(layout.widths[1], file)
+    start, separator = layout.body_offset, layout.separator
+    if quoting.is_regular(data, start, separator):
         try:
             sheet = _parse(data, layout, positions, file, request)
         except pl.exceptions.PolarsError:
             pass
         else:
-            if not sheet.faults or (b'"' not in data and b"\r" not in data):
+            if not sheet.faults or b"\r" not in data:  # or a lone one may end a line
                 return sheet
-    data = _rewritten(data, layout, file)
+    data = data[:start] + quoting.regularised(data[start:], separator, layout.head_lines + 1, file)
     try:
-        return _parse(data, _find_layout(data, file, request), positions, file, request)
+        return _parse(data, layout, positions, file, request)
     except pl.exceptions.PolarsError as error:
         cause = str(error).splitlines()[0]
         raise DataError(f"{file} cannot be read as CSV ({cause}). Export it again.") from None
 
 
-def _with_plain_line_ends(data: bytes) -> bytes:
-    return re.sub(rb"\r+\n|\r", b"\n", data)
-
-
-def _find_layout(data: bytes, file: str, request: Request) -> _Layout:
-    head = data[:_HEAD_BYTES].decode(errors="ignore")
+def _find_layout(data: bytes, request: Request) -> _Layout:
+    end = data.find(b"\n", _HEAD_BYTES) + 1 or len(data)
+    head = data[:end].decode()
     lines = list(itertools.islice(io.StringIO(head, newline="\n"), 5 * HEAD_ROWS))
     declared = re.match(r'"?sep=([ -~\t])"?\r?\n', head)
-    best: tuple[tuple[int, int], _Layout] | None = None
+    layouts = []
     for separator in request.dialect.separator or (declared[1] if declared else _SEPARATORS):
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
-        rows, ends = [], []
-        try:
-            for row in itertools.islice(reader, HEAD_ROWS):
-                rows.append(row)
-                ends.append(reader.line_num)
-        except csv.Error:
-            pass  # the rows so far will do; reading the body names the line
-        if not rows:
-            rows, ends = [[]], [0]
-        index, score = find_header(rows, request)
-        if best is None or score > best[0]:
-            offset = len("".join(lines[: ends[index]]).encode())
-            best = score, _Layout(separator, index + 1, rows[index], rows[index + 1 :], offset)
-        if score[0] == len(request.columns) > 1:
+        layouts.append(_layout(lines, separator, request))
+        if layouts[-1].header.matches == len(request.columns) > 1:
             break
-    assert best is not None
-    return best[1]
+    return max(layouts, key=lambda layout: (layout.header.matches, layout.header.regularity))
+
+
+def _layout(lines: list[str], separator: str, request: Request) -> _Layout:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
+    rows, ends = [], [0]
+    with quoting.long_cells(), suppress(csv.Error):  # reading the body names the line
+        for row in itertools.islice(reader, HEAD_ROWS):
+            rows.append(row[: limits.MAX_COLUMNS + 1])
+            ends.append(reader.line_num)
+    header = find_header(rows, request)
+    head_lines = ends[min(header.end, len(rows))]
+    offset = len("".join(lines[:head_lines]).encode())
+    return _Layout(separator, header, rows[header.end :], ends[header.start], head_lines, offset)
 
 
 def _parse(
@@ -119,41 +143,61 @@ def _parse(
     least, most = layout.widths
     # Skipping the columns that are not needed saves more time than counting cells then costs.
     whole_rows = request.every_column or len(set(positions.values())) >= 0.8 * most
-    wanted = list(range(most)) if whole_rows else sorted(set(positions.values()))
+    wanted = list(range(most)) if whole_rows else sorted(set(positions.values())) or [0]
+    lines = _count_lines(data)
+    limits.require_cells(lines, len(wanted), file)
     numbers = set() if request.every_column else _plain_numbers(layout, positions, request)
     try:
         frame, counted = _cells(data, layout, wanted, numbers, strict=whole_rows), not whole_rows
     except pl.exceptions.PolarsError:
         frame, counted = _cells(data, layout, wanted, set(), strict=False), True
 
-    faults = {}
-    if counted or frame.to_series(least - 1).has_nulls():
-        widths = _cell_counts(data, layout)
-        if len(widths) != frame.height:
+    faults, continued = {}, 0
+    spans_lines = lines != layout.head_lines + frame.height
+    if counted or spans_lines or frame.to_series(least - 1).has_nulls():
+        records = quoting.count_cells(data, layout.body_offset, layout.separator)
+        if len(records.cells) != frame.height:
             raise pl.exceptions.ComputeError("quotation marks are out of step")
-        faults = dict.fromkeys(np.flatnonzero(widths > most).tolist(), "more cells than the header")
-        short = np.flatnonzero((widths < least) & (widths > 0))
+        if continued := records.continued:
+            _require_no_swallowed_rows(data, layout, records, file)
+        long = np.flatnonzero(records.cells > most)
+        short = np.flatnonzero((records.cells < least) & (records.cells > 0))
+        faults = dict.fromkeys(long.tolist(), "more cells than the header")
         faults |= dict.fromkeys(short.tolist(), "fewer cells than the header")
-    names = distinct_names(layout.header[:least])
+    names, head = distinct_names(layout.header.names[:least]), layout.head_lines
     return Sheet(
         file,
         cells=pick(frame, {name: wanted.index(i) for name, i in positions.items()}),
-        rows=row_numbers(layout.header_row + 1, frame.height),
+        rows=row_numbers(layout.header.end + 1, frame.height),
+        header=names,
+        lines=lines,
+        skipped={
+            TITLE: layout.title_lines,
+            HEADER: head - layout.title_lines,
+            CONTINUED: continued,
+        },
         whole=pick(frame, {n: i for i, n in enumerate(names)}) if request.every_column else None,
         faults=faults,
         separator=layout.separator,
-        notes=_joined_lines(data, layout, frame.height, file),
-        header=names,
     )
 
 
-def _joined_lines(data: bytes, layout: _Layout, rows: int, file: str) -> list[str]:
-    """Two stray quotation marks in one column make the rows between them into a single cell."""
-    if data.find(b'"', layout.body_offset) < 0:
-        return []
-    joined = data.count(b"\n", layout.body_offset) + (not data.endswith(b"\n")) - rows
-    note = f"{file}: {joined:,} line(s) are inside quoted cells, and are not rows of their own."
-    return [note] if joined else []
+def _count_lines(data: bytes) -> int:
+    text = np.frombuffer(data, np.uint8)
+    blocks = (text[start : start + _HEAD_BYTES] for start in range(0, len(text), _HEAD_BYTES))
+    return sum(int(np.count_nonzero(b == ord("\n"))) for b in blocks) + (not data.endswith(b"\n"))
+
+
+def _require_no_swallowed_rows(
+    data: bytes, layout: _Layout, records: quoting.Records, file: str
+) -> None:
+    if span := quoting.swallowed_rows(data, layout.body_offset, records, layout.is_row):
+        first, last = (layout.head_lines + 1 + line for line in span)
+        raise DataError(
+            f"{file} has a quotation mark at line {first} that closes only at line {last}, so the "
+            "rows between them would vanish into one cell. Remove the two marks, or write each "
+            'twice inside a quoted cell ("6"" wheels").'
+        )
 
 
 def _plain_numbers(layout: _Layout, positions: dict[str, int], request: Request) -> set[int]:
@@ -179,7 +223,8 @@ def _cells(
     width = layout.widths[1]
     schema = {str(i): pl.Float64() if i in numbers else pl.String() for i in range(width)}
     # Polars is given a header of ours wherever it might not find the end of the file's own.
-    if layout.header_row > 1 or len(layout.header) != width or '"' in "".join(layout.header):
+    names = layout.header.names
+    if layout.head_lines > 1 or len(names) != width or '"' in "".join(names):
         data = layout.separator.join(schema).encode() + b"\n" + data[layout.body_offset :]
     return pl.read_csv(
         data,
@@ -190,56 +235,3 @@ def _cells(
         columns=None if len(wanted) == width else wanted,
         truncate_ragged_lines=not strict,
     )
-
-
-def _cell_counts(data: bytes, layout: _Layout) -> np.ndarray:
-    """The number of cells in each row of the body; 0 for a line with nothing on it."""
-    separator, quote, newline = ord(layout.separator), ord('"'), ord("\n")
-    blanks = b" \t\r".replace(layout.separator.encode(), b"")
-    others = bytes(set(range(256)) - {separator, quote, newline})
-    marks = np.frombuffer(
-        b"".join(
-            data[start : start + _BLOCK_BYTES].translate(None, others)
-            for start in range(layout.body_offset, len(data), _BLOCK_BYTES)
-        )
-        + (b"" if data.endswith(b"\n") or layout.body_offset == len(data) else b"\n"),
-        np.uint8,
-    )
-    line_ends = np.flatnonzero(marks == newline)
-    last_line = np.arange(len(line_ends))
-    if (quoted := marks == quote).any():
-        outside = ~(np.logical_xor.accumulate(quoted) | quoted)
-        last_line = np.flatnonzero(outside[line_ends])
-        line_ends = np.flatnonzero(marks[outside] == newline)
-    counts = np.diff(line_ends, prepend=-1)
-    if len(single := np.flatnonzero(counts == 1)):
-        body = np.frombuffer(data, np.uint8)[layout.body_offset :]
-        ends = layout.body_offset + np.r_[-1, np.flatnonzero(body == newline), len(body)]
-        for row, line in zip(single, last_line[single], strict=True):
-            counts[row] = bool(data[ends[line] + 1 : ends[line + 1]].strip(blanks))
-    return counts
-
-
-def _rewritten(data: bytes, layout: _Layout, file: str) -> bytes:
-    """The same rows with regular quoting. Python's parser allows 5" in a cell; polars does not."""
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter=layout.separator, lineterminator="\n")
-    writer.writerows([[]] * (layout.header_row - 1) + [layout.header])
-    body = _with_plain_line_ends(data[layout.body_offset :])
-    reader = csv.reader(
-        io.TextIOWrapper(io.BytesIO(body), "utf-8", newline=""),
-        delimiter=layout.separator,
-        skipinitialspace=layout.separator != " ",
-        strict=True,
-    )
-    line = layout.header_row + 1
-    try:
-        for row in reader:
-            writer.writerow(row)
-            line = layout.header_row + reader.line_num + 1
-    except csv.Error:
-        raise DataError(
-            f"{file} has a quotation mark at line {line} that does not close at the end of its "
-            'cell. Close it, and write a mark inside a quoted cell twice ("").'
-        ) from None
-    return text.getvalue().encode()

@@ -23,6 +23,8 @@ def to_utf8(data: bytes, file: str, request: Request) -> tuple[bytes, list[str]]
     encoding = marked or _declared(data, request) or _unmarked_utf16(data)
     if encoding is None and data.isascii():
         return data, []
+    if data.endswith(b"\0\0"):  # padding need not be a whole number of wide characters
+        data += bytes(-len(data) % 4)
     try:
         return data.decode(encoding or "utf-8").encode().removeprefix(codecs.BOM_UTF8), []
     except UnicodeError as error:
@@ -42,7 +44,7 @@ def to_utf8(data: bytes, file: str, request: Request) -> tuple[bytes, list[str]]
 
 def _declared(data: bytes, request: Request) -> str | None:
     """The book's encoding, unless this one of its files is plainly UTF-8."""
-    if request.dialect.encoding is None or data.isascii() or b"\0" in data:
+    if request.dialect.encoding is None or data.isascii() or b"\0" in data.rstrip(b"\0"):
         return request.dialect.encoding
     try:
         data.decode()
@@ -52,7 +54,7 @@ def _declared(data: bytes, request: Request) -> str | None:
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
-    head = data[:2000]
+    head = data[:2000].rstrip(b"\0")
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) <= len(head) // 4:
         return None

@@ -9,11 +9,11 @@ import polars as pl
 
 from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Book
 from insurance_assets.errors import BookError, DataError
-from insurance_assets.ingest.roles import SourceName, column_kinds
+from insurance_assets.ingest.roles import SourceName, column_kinds, source_request
 from insurance_assets.ingest.sheet import Kind, Request, column_key
-from insurance_assets.ingest.source import Reading, read_frame, read_source, source_request
+from insurance_assets.ingest.source import Reading, read_frame, read_source
 from insurance_assets.pipeline import columns
-from insurance_assets.pipeline.stage import Inputs, Output, Stage
+from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
 from insurance_assets.prepare.screening import Sources
 
 _LOGS: dict[SourceName, str] = {"quotes": "quote_log", "claims": "claim_log"}
@@ -32,6 +32,39 @@ _QUOTE_SETTINGS = (
     "scenarios",
     "tariff.current",
 )
+
+EVERY_LINE = Check(
+    "every_line",
+    "Each line of the source is a row, an unreadable row, or a skipped line that is noted.",
+    blocking=True,
+)
+_DETAILS = {
+    "sources": pa.DataFrameSchema(
+        {
+            "file": columns.text("A file, table or database, by a name that holds no secret."),
+            "sha256": columns.text("The hash of what was read."),
+            "bytes": columns.count("Its size."),
+            "rows": columns.count("The rows that it gave."),
+            "version": columns.count("A Delta table's version.", nullable=True),
+        }
+    ),
+    "lines": pa.DataFrameSchema(
+        {
+            "file": columns.text("A file, or one of its sheets."),
+            "lines": columns.count("Its lines, or its records if it is not text."),
+            "rows": columns.count("Those that are rows and could be read."),
+            "unreadable": columns.count("Those that are rows with a cell that could not."),
+            "skipped": columns.count("Those that are not rows: titles, headers, totals, blanks."),
+        }
+    ),
+    "header": pa.DataFrameSchema(
+        {
+            "column": columns.text("A column of the source."),
+            "used": columns.flag("Whether the book names it."),
+            "repeats": columns.count("Repeated values of an unnamed claim id.", nullable=True),
+        }
+    ),
+}
 
 
 def stages(book: Book) -> list[Stage]:
@@ -71,6 +104,9 @@ def _stage(book: Book, source: SourceName) -> Stage:
         inputs=(_LOGS[source],),
         schema=pa.DataFrameSchema(schema),
         compute=partial(_compute, source),
+        checks=(EVERY_LINE,),
+        details=_DETAILS,
+        group="data",
         settings=_QUOTE_SETTINGS if source == "quotes" else (source,),
         lineage={name: [(_LOGS[source], name)] for name in kinds},
     )
@@ -92,10 +128,25 @@ def _compute(source: SourceName, inputs: Inputs) -> Output:
     reading = _read(source, inputs, source_request(inputs.book, source))
     return Output(
         reading.table,
-        details={"sources": reading.files, "header": _header(source, inputs, reading)},
+        details={
+            "sources": reading.files,
+            "lines": reading.lines,
+            "header": _header(source, inputs, reading),
+        },
         headlines={"rows": reading.table.height, "files": reading.files.height},
+        findings=[_every_line(reading.lines)],
         notes=reading.notes,
     )
+
+
+def _every_line(lines: pl.DataFrame) -> Finding:
+    gaps = (lines["lines"] - lines["rows"] - lines["unreadable"] - lines["skipped"]).abs()
+    total, rows, unreadable, skipped = lines.drop("file").sum().row(0)
+    message = f"{total:,} lines: {rows:,} rows, {unreadable:,} unreadable and {skipped:,} skipped."
+    if gaps.sum():
+        file = lines["file"].filter(gaps > 0)[0]
+        message += f" Lines of {file} are not accounted for. Save it again as CSV or Parquet."
+    return EVERY_LINE.at_most(gaps.sum(), 0, message)
 
 
 def _read(source: SourceName, inputs: Inputs, request: Request) -> Reading:
