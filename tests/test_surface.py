@@ -1,107 +1,21 @@
-"""The public surface, pinned in surface.txt: a released line may never change or go.
+"""Today's public surface, pinned in surface.txt. `tests/release` holds it to the released one.
 
 After a deliberate addition, `make surface` rewrites the file. Read its diff before committing.
 """
 
-import inspect
-import json
 import os
 import re
 from pathlib import Path
 
-import click
-import dagster as dg
-
-import insurance_assets
-from insurance_assets import Book, BookComponent, Store, build_definitions, stats
-from insurance_assets.cli import main
-from insurance_assets.store import Run
+from tests.surface import assets, surface
 
 SNAPSHOT = Path(__file__).with_name("surface.txt")
 ROOT = Path(__file__).parents[1]
 SAMPLE_BOOK = ROOT / "data" / "motor" / "book.toml"
-# These classes have other members, which serve the package alone.
-DOCUMENTED = {
-    Book: ["load"],
-    Store: ["__init__", "approved", "run", "runs", "table"],
-    Run: ["headlines", "table"],
-}
 
 
-def signature(function):
-    """Without annotations: their spelling depends on the version of Python."""
-    found = inspect.signature(function)
-    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
-    return str(inspect.Signature(bare))
-
-
-def own_members(estimator):
-    ours = [base for base in estimator.__mro__ if base.__module__.startswith("insurance_assets")]
-    names = {name for base in ours for name in vars(base) if not name.startswith("_")}
-    return ["__init__", *sorted(name for name in names if not name.endswith("_request"))]
-
-
-def python():
-    for module in insurance_assets, stats:
-        yield from (f"{module.__name__}.{name}" for name in module.__all__)
-    yield f"build_definitions{signature(build_definitions)}"
-    yield from (f"BookComponent.{name}" for name in BookComponent.model_fields)
-    estimators = [getattr(stats, name) for name in stats.__all__]
-    for owner, names in (DOCUMENTED | {e: own_members(e) for e in estimators}).items():
-        for name in names:
-            member = inspect.getattr_static(owner, name)
-            is_method = inspect.isfunction(member) or isinstance(member, classmethod)
-            yield f"{owner.__name__}.{name}{signature(getattr(owner, name)) if is_method else ''}"
-
-
-def commands():
-    context = click.Context(main)
-    yield from (option for parameter in main.params for option in parameter.opts)
-    for name in main.list_commands(context):
-        yield name
-        for parameter in main.get_command(context, name).params:
-            words = [name, *parameter.opts]
-            if isinstance(parameter.type, click.Choice):
-                words.append("|".join(parameter.type.choices))
-            if isinstance(parameter.default, str | int) and parameter.default != "":
-                words.append(f"= {parameter.default}")
-            yield " ".join(words) + " (required)" * parameter.required
-
-
-def book_keys():
-    schema = Book.model_json_schema()
-    del schema["properties"]["folder"]
-    for section, model in {"Book": schema, **schema["$defs"]}.items():
-        for key, field in model.get("properties", {}).items():
-            words = [f"{section}.{key}", "|".join(choices(field))]
-            if not isinstance(field.get("default"), dict | None):
-                words.append(f"= {json.dumps(field['default'])}")
-            yield " ".join(filter(None, words)) + " (required)" * (key in model.get("required", ()))
-
-
-def choices(field):
-    found = [*field.get("enum", []), *filter(None, [field.get("const")])]
-    nested = [*field.get("anyOf", []), *filter(None, [field.get("items")])]
-    return found + [choice for part in nested for choice in choices(part)]
-
-
-def assets():
-    """Of the sample book, which has every kind of asset."""
-    definitions = build_definitions(SAMPLE_BOOK)
-    yield from (d.name for d in (*definitions.jobs, *definitions.schedules, *definitions.sensors))
-    for asset in definitions.assets:
-        if isinstance(asset, dg.AssetSpec):
-            yield asset.key.to_user_string()
-            continue
-        key = asset.key.to_user_string()
-        columns = asset.metadata_by_key[asset.key]["dagster/column_schema"].columns
-        yield from (f"{key}: {column.name} {column.type}" for column in columns)
-        yield from (f"{key}: check {check.name}" for check in asset.check_specs)
-
-
-def test_the_public_surface_is_as_released():
-    parts = python, commands, book_keys, assets
-    lines = [line for part in parts for line in (f"# {part.__name__}", *part())]
+def test_the_public_surface_is_as_pinned():
+    lines = [line for name, part in surface(SAMPLE_BOOK).items() for line in (f"# {name}", *part)]
     if os.environ.get("REWRITE_SURFACE"):
         SNAPSHOT.write_text("\n".join(lines) + "\n", "utf-8")
     pinned = SNAPSHOT.read_text("utf-8").splitlines()
@@ -111,7 +25,7 @@ def test_the_public_surface_is_as_released():
 
 def test_the_manual_names_every_column_and_check():
     page = (ROOT / "docs" / "assets.md").read_text("utf-8").splitlines()
-    for line in assets():
+    for line in assets(SAMPLE_BOOK):
         key, _, item = line.removeprefix("motor/").partition(": ")
         name = item.removeprefix("check ").partition(" ")[0]
         if item and key not in ("quotes", "claims") and name not in ("schema", "one_version"):
