@@ -43,7 +43,16 @@ __all__ = [
 
 
 class Book(Section):
-    """A book of business: its sources, rating factors and model settings."""
+    """A book of business: its sources, rating factors and model settings.
+
+    Make one with `Book.load`. Its attributes are the file's keys, which `docs/book.md` describes.
+
+    Examples
+    --------
+    >>> book = Book.load("data/motor")
+    >>> book.responses
+    ('frequency', 'severity', 'pure_premium')
+    """
 
     name: str = Field(description="The first part of every asset key.")
     purpose: str | None = Field(None, description="What the model is for, for the sign-off pack.")
@@ -65,7 +74,22 @@ class Book(Section):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read and check a book file, or the `book.toml` in a folder."""
+        """Read and check a book.
+
+        Parameters
+        ----------
+        path : str or Path
+            A TOML file, or a folder that holds `book.toml`. Paths in the book start from there.
+
+        Returns
+        -------
+        Book
+
+        Raises
+        ------
+        BookError
+            If the file cannot be read, or a key is unknown, wrong or at odds with another.
+        """
         path = Path(path).expanduser()
         path = path / "book.toml" if path.is_dir() else path
         settings = read_toml(path)

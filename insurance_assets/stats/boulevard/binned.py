@@ -9,8 +9,8 @@ from insurance_assets.stats.arrays import Index, Matrix, Vector, sum_by
 from insurance_assets.stats.boulevard.leaves import Cuts, Levels, Rectangles, Trees
 from insurance_assets.stats.design.terms import MISSING, Columns, Factor, paired
 
-_PAIR_BINS = 8
-MAX_CELLS = 1_000
+_PAIR_BINS = 8  # for each side of a pair: finer cells hold too few claims to show a shape
+MAX_CELLS = 1_000  # each is a term in a dense solve, whose time grows with their cube
 
 
 @dataclass(frozen=True)

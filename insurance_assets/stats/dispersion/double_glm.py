@@ -33,13 +33,14 @@ from insurance_assets.stats.glm.solver import Objective, minimise
 
 Method = Literal["ml", "reml"]
 
-POWER_LIMITS = (1.01, 1.99)
+POWER_LIMITS = (1.01, 1.99)  # at 1 and 2 the compound Poisson–Gamma likelihood degenerates
 FEWEST_CLAIMS = 5
 """A level with fewer gets no dispersion of its own: the likelihood would drive it to zero."""
 
-_MAX_ROUNDS = 300
+_MAX_ROUNDS = 300  # the rounds converge linearly, and a sound fit takes a few dozen at most
 _SETTLED = 1e-10  # a round's movement, in squared standard errors
-_NUDGE = 1e-4
+_NUDGE = 1e-4  # about ε^¼, which balances rounding against truncation in a second difference
+_RUNAWAY = 25  # a range of log φ that only a dispersion heading to zero reaches
 
 
 @dataclass(frozen=True)
@@ -115,8 +116,8 @@ class DoubleModel:
             if moved < _SETTLED:
                 return fit
             if (
-                np.ptp(fit.log_dispersion) > 25
-                or state.dispersion[0] < self.start.dispersion[0] - 25
+                np.ptp(fit.log_dispersion) > _RUNAWAY
+                or state.dispersion[0] < self.start.dispersion[0] - _RUNAWAY
             ):
                 break
         raise FitError(
