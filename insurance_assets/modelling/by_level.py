@@ -16,6 +16,7 @@ TERM_COLUMNS: dict[str, pa.Column] = {
     "factor": col.text("The rating factor, or a pair of them"),
     "level": col.text("The level; for a linear factor, the step that its slope is for"),
 }
+STATUSES = ("base", "estimated", "not_estimable", "aliased")
 SLOPES = pa.DataFrameSchema(TERM_COLUMNS, strict=True)
 LEVEL_COLUMNS: dict[str, pa.Column] = {
     **TERM_COLUMNS,
@@ -23,9 +24,7 @@ LEVEL_COLUMNS: dict[str, pa.Column] = {
         "A level, a linear factor's slope, or a pair's cell", "level", "slope", "cell"
     ),
     "control": col.flag("Fitted, but left out of prices"),
-    "status": col.text(
-        "Whether the data gives an estimate", "base", "estimated", "not_estimable", "aliased"
-    ),
+    "status": col.text("Whether the data gives an estimate", *STATUSES),
     "relativity": col.amount("The estimate, against the base level", nullable=True),
     "lower": col.amount("Lower end of the 95% interval", nullable=True),
     "upper": col.amount(

@@ -16,6 +16,7 @@ SCHEMA = pa.DataFrameSchema(
         **TERM_COLUMNS,
         "relativity": col.amount("As the book gives it; 1 in a model of claim sizes."),
         "exposure": col.amount("Years, outside the hold-out."),
+        "claim_count": col.amount("Claims, outside the hold-out."),
     }
 )
 
@@ -26,12 +27,11 @@ def fixed_offset(spec: ModelSpec, rows: pl.DataFrame) -> Vector | None:
 
 
 def fixed_table(spec: ModelSpec, training: pl.DataFrame) -> pl.DataFrame:
-    exposure = training["exposure"].to_numpy()
-    cells = [
-        (name, *cell)
-        for name, levels, values, codes in _imposed(spec, training)
-        for cell in zip(levels, values, np.bincount(codes, exposure, len(levels)), strict=True)
-    ]
+    volumes = training["exposure"].to_numpy(), training["claim_count"].to_numpy()
+    cells = []
+    for name, levels, values, codes in _imposed(spec, training):
+        sums = (np.bincount(codes, volume, len(levels)) for volume in volumes)
+        cells += [(name, *cell) for cell in zip(levels, values, *sums, strict=True)]
     return pl.DataFrame(cells, col.dtypes(SCHEMA), orient="row")
 
 

@@ -38,7 +38,16 @@ def test_each_models_figures_match_a_direct_calculation(run, response):
     rows, table = held_out(run, response), run.table(f"{response}/validation")
     y, w = rows["y"].to_numpy(), rows["w"].to_numpy()
     power = run.headlines(f"{response}/dispersion")["power"]
-    assert table["model"].to_list() == ["tariff", "uncorrected", "shapes"]
+    assert table["model"].to_list() == ["tariff", "uncorrected", "shapes", "flat"] + ["current"] * (
+        response == "pure_premium"
+    )
+    total, size = OUTCOMES[response]
+    training = run.table("experience").filter("bound", ~pl.col("holdout"))
+    cost = training[total].sum()
+    rows = rows.with_columns(
+        flat=cost / training[size].sum(),
+        current=pl.col("price") * cost / (training["price"] * training[size]).sum(),
+    )
     for found in table.to_dicts():
         mean = rows[found["model"]].to_numpy()
         pairs = np.sign(mean[:, None] - mean) * (y[:, None] - y) * np.outer(w, w)

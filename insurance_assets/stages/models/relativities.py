@@ -7,7 +7,7 @@ import polars as pl
 
 from insurance_assets import plots
 from insurance_assets.book import Book
-from insurance_assets.modelling.by_level import LEVEL_COLUMNS
+from insurance_assets.modelling.by_level import LEVEL_COLUMNS, STATUSES
 from insurance_assets.modelling.fitted import FittedModel
 from insurance_assets.modelling.frame import ModelFrame
 from insurance_assets.modelling.spec import specs
@@ -21,13 +21,14 @@ from insurance_assets.stats.glm.debias import CROWDING_LIMIT, Debiased, debias, 
 SCHEMA = pa.DataFrameSchema(
     {
         **LEVEL_COLUMNS,
-        "tariff": col.amount("The elastic net's relativity, which prices use"),
-        "selected": col.flag("Whether the elastic net gives the level an effect"),
+        "status": col.text("Where the estimate comes from", *STATUSES, "fixed", "credibility"),
+        "tariff": col.amount("The relativity that prices use; over a band, its mean"),
+        "selected": col.flag("Whether the tariff gives the level an effect"),
         "uncorrected": col.amount(
             "The debiased relativity without the selection correction", nullable=True
         ),
         "exposure": col.amount("Years, outside the hold-out"),
-        "claim_count": col.amount("Claims, outside the hold-out"),
+        "claim_count": col.amount("Claims, outside the hold-out", nullable=True),
     },
     strict=True,
 )
@@ -38,6 +39,9 @@ CROWDING = Check("enough_rows", "Terms squared over rows is small enough for nor
 ESTIMABLE = Check("all_estimable", "Every term has an estimate.")
 
 
+THIN_CLAIMS = 30
+THIN = Check("thin_levels", f"Every level has {THIN_CLAIMS} claims or more to stand on.")
+_NAMED = 6  # thin levels in a message; the table has them all
 DETAILS = {
     "factors": pa.DataFrameSchema(
         {
@@ -68,7 +72,7 @@ def stages(book: Book) -> list[Stage]:
             SCHEMA,
             relativities,
             after=("elastic_net", "tariff"),
-            checks=(CONVERGED, CROWDING, ESTIMABLE),
+            checks=(CONVERGED, CROWDING, ESTIMABLE, THIN),
             settings=("models.l1_ratio",),
             lineage={
                 "tariff": ("tariff.relativity",),
@@ -103,8 +107,9 @@ def relativities(frame: ModelFrame) -> Output:
         {"Uncorrected": "uncorrected"} if fit is not uncorrected else {}
     )
     shown = table.with_columns(tariff=pl.when(~pl.col("control")).then("tariff"))
+    table = pl.concat([table, *_outside_the_fit(frame)], how="diagonal")
     return Output(
-        table,
+        table if spec.has_counts else table.with_columns(claim_count=pl.lit(None, pl.Float64)),
         details,
         {"forest": plots.forest(shown, title=f"{spec.title}: relativities", compare=compare)},
         headlines={
@@ -113,8 +118,50 @@ def relativities(frame: ModelFrame) -> Output:
             "correction": frame.method,
             "significant_factors": int((details["factors"]["p_value"] < 0.05).sum()),
         },
-        findings=_findings(fit),
+        findings=[*_findings(fit), _thin(frame)],
     )
+
+
+def _outside_the_fit(frame: ModelFrame) -> list[pl.DataFrame]:
+    """Rows for the factors that have no terms: those that are fixed, or rated by credibility."""
+    levels = {"fixed": frame.detail("fixed").rename({"relativity": "tariff"})}
+    if any(factor.kind == "credibility" for factor in frame.spec.factors.values()):
+        found = frame.inputs.table(frame.spec.asset("tariff"), "credibility")
+        levels["credibility"] = found.with_columns(tariff="relativity")
+    return [
+        rows.select(
+            *(name for name in SCHEMA.columns if name in rows.columns),
+            kind=pl.lit("level"),
+            control=False,
+            status=pl.lit(status),
+            selected=pl.col("tariff") != 1,
+        )
+        for status, rows in levels.items()
+    ]
+
+
+def _thin(frame: ModelFrame) -> Finding:
+    """Of single factors: a pair's cells are thin by their nature, and held to their margins."""
+    levels = frame.layout.rows.hstack(
+        matched(frame.detail("volumes"), frame.layout.keys).select(
+            "exposure", claims="claim_count" if frame.spec.has_counts else "claimants"
+        )
+    ).filter(pl.col("kind") == "level", ~pl.col("control"), pl.col("exposure") > 0)
+    thin = levels.filter(pl.col("claims") < THIN_CLAIMS).sort("claims", maintain_order=True)
+    if thin.is_empty():
+        return THIN.at_most(0, 0, f"Every level has {THIN_CLAIMS} claims or more.")
+    named = [
+        f"{f} = {level} ({n:,.0f})" for f, level, n in thin["factor", "level", "claims"].rows()
+    ]
+    more = f", and {len(named) - _NAMED:,} more" if len(named) > _NAMED else ""
+    message = (
+        f"These levels have fewer than {THIN_CLAIMS} claims: {', '.join(named[:_NAMED])}{more}. "
+        "Their intervals are wide, and their tariff is held near the base. Merge them with groups "
+        'or edges, or give the factor kind = "credibility".'
+    )
+    years = frame.detail("volumes").group_by("factor").agg(pl.sum("exposure"))["exposure"].max()
+    most = thin.group_by("factor").agg(pl.sum("exposure")).select(pl.max("exposure") / years)
+    return THIN.at_most(thin.height, 0, message).staking(most.item())
 
 
 def _holdout(frame: ModelFrame, model: FittedModel) -> pl.DataFrame:

@@ -11,10 +11,30 @@ import numpy as np
 from scipy import special
 
 from insurance_assets.stats.glm.losses import unit_deviance
+from insurance_assets.stats.glm.sandwich import critical_value
 
 
 def mean_deviance(y: np.ndarray, mean: np.ndarray, weight: np.ndarray, power: float) -> float:
     return float(np.average(unit_deviance(y, mean, power), weights=weight))
+
+
+def deviance_difference(
+    y: np.ndarray,
+    mean: np.ndarray,
+    rival: np.ndarray,
+    weight: np.ndarray,
+    power: float,
+    customers: np.ndarray,
+) -> tuple[float, float, float]:
+    """One model's mean deviance less another's on the same rows, and its 95% interval.
+
+    The difference is paired, so most of the claims' noise cancels. Customers are the clusters.
+    """
+    gap = unit_deviance(y, mean, power) - unit_deviance(y, rival, power)
+    difference = float(np.average(gap, weights=weight))
+    by_customer = np.bincount(customers, weight * (gap - difference))
+    margin = float(critical_value(0.95) * np.linalg.norm(by_customer) / weight.sum())
+    return difference, difference - margin, difference + margin
 
 
 @dataclass(frozen=True)
