@@ -1,4 +1,4 @@
-"""A noise factor of thirty levels, the largest with thirty times the rows of the smallest."""
+"""Noise factors with thin levels: thirty of falling size, and one of a handful of claims."""
 
 import warnings
 from functools import partial
@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.calibration import worlds
-from benchmarks.calibration.harness import covers, repeat
+from benchmarks.calibration.harness import covers, repeat, split
 from insurance_assets.errors import InferenceWarning
 from insurance_assets.stats import DebiasedGLM, DoubleGLM
 
@@ -19,6 +19,16 @@ WORLDS = {
     "Gamma": ("gamma", 2_500, 0.6),
     "Lognormal, σ = 1.2": ("lognormal", 2_500, 1.44),
     "Tweedie": ("tweedie", 15_000, 200.0),
+}
+HANDFULS = (1, 2, 5, 10, 30)
+HANDFUL_WORLDS = {
+    "Gamma, shape 1": ("gamma", 1_000, 1.0),
+    "Gamma, shape 5": ("gamma", 1_000, 0.2),
+    "Lognormal, σ = 0.8": ("lognormal", 1_000, 0.64),
+    "Lognormal, σ = 1.2": ("lognormal", 1_000, 1.44),
+    "Lognormal, σ = 1.6": ("lognormal", 1_000, 2.56),
+    "Poisson": ("poisson", 5_000, 1.0),
+    "Tweedie": ("tweedie", 3_000, 200.0),
 }
 
 
@@ -44,10 +54,39 @@ def trial(noise, rows, dispersion, rng):
     }
 
 
-def study(repetitions, pool):
+def handful(noise, rows, dispersion, claims, rng):
+    """One level with so many claims, or so many expected, beside a well-filled base."""
+    family = worlds.FAMILY[noise]
+    rate = worlds.BASE_RATE[family]
+    claims_a_row = {"gamma": 1, "poisson": rate, "tweedie": 2 * rate**0.5 / dispersion}[family]
+    own = round(claims / claims_a_row)
+    X = pl.DataFrame({"level": ["A"] * rows + ["B"] * own})
+    ones = np.ones(X.height)
+    total = worlds.draw_claims(rng, noise, rate * ones, ones, dispersion * ones).total
+    with warnings.catch_warnings(action="ignore", category=InferenceWarning):
+        model = DebiasedGLM(family, power=worlds.POWER, alpha=0).fit(X, total)
+    p_value = model.factor_tests()["pvalue"].fill_null(1).item()
     return {
+        f"covers: {claims}": covers(model.summary(), {"level[B]": 0.0}),
+        f"holds: {claims}": p_value < 0.01,
+    }
+
+
+def handfuls(noise, rows, dispersion, rng):
+    found = (handful(noise, rows, dispersion, claims, rng) for claims in HANDFULS)
+    return {measure: outcome for each in found for measure, outcome in each.items()}
+
+
+def study(repetitions, pool):
+    few = {
+        name: repeat(f"handful {name}", partial(handfuls, *world), repetitions, pool)
+        for name, world in HANDFUL_WORLDS.items()
+    }
+    return {
+        "A level of so many claims: coverage": split(few, "covers: "),
+        "A noise level of so many claims: significant at 1%": split(few, "holds: "),
         "Thin levels": {
             name: repeat(f"thin {name}", partial(trial, *world), repetitions, pool)
             for name, world in WORLDS.items()
-        }
+        },
     }

@@ -114,9 +114,14 @@ class Data:
 
 
 def estimate_table(estimate: Estimate, confidence: float) -> pl.DataFrame:
-    names = [term.name for term in estimate.terms]
-    table = coefficient_table(names, *estimate.in_raw_units(), confidence)
-    return table.with_columns(status=pl.Series(estimate.status.tolist()))
+    found = estimate.inference(confidence)
+    table = coefficient_table([term.name for term in estimate.terms], found.coef, found.std_error)
+    return table.with_columns(
+        ci_lower=found.lower,
+        ci_upper=found.upper,
+        pvalue=found.p_value,
+        status=pl.Series(estimate.status.tolist()),
+    ).fill_nan(None)
 
 
 def relativity_table(terms: Terms, summary: pl.DataFrame) -> pl.DataFrame:

@@ -4,17 +4,19 @@ The limit is the unpenalised quasi-likelihood fit of every term, so no interval 
 penalty selected. Its covariance is G⁻¹ΩG⁻¹.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
+from scipy import special
 
 from insurance_assets.errors import DataError
 from insurance_assets.stats.arrays import Mask, Matrix, Vector
-from insurance_assets.stats.design.terms import Terms
+from insurance_assets.stats.glm.estimate import Estimate as Estimate
+from insurance_assets.stats.glm.estimate import claims_by_term
 from insurance_assets.stats.glm.identify import Identified, identify
+from insurance_assets.stats.glm.pivot import THIN_CLAIMS, Pivot
 from insurance_assets.stats.glm.sample import Linearised, Sample
 from insurance_assets.stats.glm.sandwich import wald_test
 from insurance_assets.stats.glm.solver import minimise
@@ -28,69 +30,74 @@ Errors = Literal["robust", "model"]
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """Coefficients and their covariance, with zeros for the terms that were not fitted."""
-
-    terms: Terms
-    coef: Vector
-    covariance: Matrix
-    identified: Identified
-
-    @classmethod
-    def of(
-        cls, terms: Terms, identified: Identified, coef: Vector, covariance: Matrix
-    ) -> "Estimate":
-        """From the fitted terms alone."""
-        fitted = identified.fitted
-        full_coef, full_covariance = np.zeros(len(terms)), np.zeros((len(terms), len(terms)))
-        full_coef[fitted] = coef
-        full_covariance[np.ix_(fitted, fitted)] = covariance
-        return cls(terms, full_coef, full_covariance, identified)
-
-    @property
-    def status(self) -> NDArray[np.str_]:
-        return self.identified.status
-
-    def in_raw_units(self) -> tuple[Vector, Vector]:
-        """Coefficients and standard errors as users read them; NaN where there is no estimate."""
-        raw, known = self.terms.to_raw_units, self.identified.estimated
-        variance = np.einsum("ij,ij->i", raw @ self.covariance, raw)
-        return np.where(known, raw @ self.coef, np.nan), np.sqrt(np.where(known, variance, np.nan))
-
-
-@dataclass(frozen=True)
 class Debiased:
+    """An unpenalised fit.
+
+    Attributes
+    ----------
+    estimate : Estimate
+        Its coefficients and their covariance.
+    at : Linearised
+        The fit, on the identified rows and terms.
+    errors : {"robust", "model"}
+        Where the covariance came from.
+    """
+
     estimate: Estimate
-    at: Linearised  # on the identified rows and terms
+    at: Linearised
     errors: Errors
 
     def factor_tests(self) -> pl.DataFrame:
-        """For each factor, the test that all its terms are zero."""
-        found, rows = self.estimate.identified, []
-        for factor, own in self.estimate.terms.by_factor.items():
-            tested = np.isin(np.arange(len(found.fitted)), own) & found.estimated
-            rows.append((factor, *self._joint_test(tested[found.fitted])))
+        """For each factor, the test that all its terms are zero.
+
+        Returns
+        -------
+        polars.DataFrame
+            `factor`, `statistic` (χ²), `df` and `p_value`.
+        """
+        estimate, rows = self.estimate, []
+        p_values = estimate.inference().p_value
+        for factor, own in estimate.terms.by_factor.items():
+            tested = np.isin(np.arange(len(p_values)), own) & estimate.identified.estimated
+            levels = int(np.sum(estimate.status[own] != "aliased"))
+            rows.append((factor, *self._joint_test(tested, p_values[tested], levels)))
         names = ["factor", "statistic", "df", "p_value"]
         return pl.DataFrame(rows, names, orient="row").fill_nan(None)
 
-    def _joint_test(self, tested: Mask) -> tuple[float, int, float]:
+    def _joint_test(self, tested: Mask, p_values: Vector, levels: int) -> tuple[float, int, float]:
         """A score test: the step that the terms would take from the fit without them.
 
         A thin level that missed the large claims has a low estimate and a low error, so over many
-        levels a Wald test flags a fifth of noise factors. It stands for a single term, to agree
-        with that term's interval, and where the answer is beyond doubt.
+        levels a Wald test flags a fifth of noise factors. It stands only where no level is thin
+        and the answer is beyond doubt.
+
+        A level that expects very few claims has no normal score, so it brings its own p-value.
+        Those and the score test of the rest are joined by Bonferroni's rule, over all `levels`:
+        the ones without claims had the same chance to stand out.
         """
         fitted, design, sample = self.estimate.identified.fitted, self.at.design, self.at.sample
         coef, covariance = self.estimate.coef[fitted], self.estimate.covariance[fitted][:, fitted]
-        wald = wald_test(coef[tested], covariance[tested][:, tested])
-        if wald[1] < 2 or wald[2] < _BEYOND_DOUBT:
+        tested = tested[fitted]
+        wald = _, df, _ = wald_test(coef[tested], covariance[tested][:, tested])
+        filled = np.all(np.diagonal(covariance)[tested] < 1 / THIN_CLAIMS)
+        if not df or (filled and wald[2] < _BEYOND_DOUBT):
             return wald
+        if levels == 1:
+            return _as_chi_square(p_values[0], df)
         without = np.zeros(len(coef))
         objective = sample.objective(design.select(~tested))
         without[~tested] = minimise(objective, start=coef[~tested]).coef
         at = sample.linearise(design, without)
-        step, covariance = at.bread @ design.rmatvec(at.score), _covariance(at, self.errors)
-        return wald_test(step[tested], covariance[tested][:, tested])
+        step = at.bread @ design.rmatvec(at.score)
+        covariance, dispersion = _covariance(at, self.errors)
+        # Without the factor, its own effect would pass for dispersion and make every level thin.
+        thin = at.too_thin_for_normal(min(dispersion, self.at.pearson_dispersion()))
+        normal = tested & ~thin
+        score = wald_test(step[normal], covariance[normal][:, normal])
+        if not thin[tested].any():
+            return score
+        shares = [*p_values[thin[tested]], *([score[2] / score[1]] if score[1] else [])]
+        return _as_chi_square(min(levels * min(shares), 1.0), df)
 
     @property
     def next_step(self) -> float:
@@ -122,18 +129,41 @@ def fit_unpenalised(
 
 
 def debias(sample: Sample, start: Vector | None = None, errors: Errors = "robust") -> Debiased:
-    """`start` is the penalised fit, with each level against its base."""
+    """Fit every term without a penalty.
+
+    Parameters
+    ----------
+    sample : Sample
+        The rows.
+    start : ndarray, optional
+        The penalised fit, with each level against its base.
+    errors : {"robust", "model"}
+        The sandwich, or the family's own variance.
+
+    Returns
+    -------
+    Debiased
+    """
     identified, coef, at = fit_unpenalised(sample, start)
-    estimate = Estimate.of(sample.terms, identified, coef, _covariance(at, errors))
-    return Debiased(estimate, at, errors)
+    covariance, dispersion = _covariance(at, errors)
+    estimate = Estimate.of(sample.terms, identified, coef, covariance)
+    pivot = Pivot.of(at, identified.fitted, dispersion)
+    return Debiased(replace(estimate, pivot=pivot, claims=claims_by_term(sample)), at, errors)
 
 
-def _covariance(at: Linearised, errors: Errors) -> Matrix:
+def _covariance(at: Linearised, errors: Errors) -> tuple[Matrix, float]:
+    """With the pooled dispersion."""
     if errors == "robust":
-        meat = at.meat().matrix
+        robust = at.meat()
+        meat, dispersion = robust.matrix, robust.pooled
     else:
-        meat = at.model_meat(1.0 if at.sample.power == 1 else at.pearson_dispersion())
-    return at.bread @ meat @ at.bread
+        dispersion = 1.0 if at.sample.power == 1 else at.pearson_dispersion()
+        meat = at.model_meat(dispersion)
+    return at.bread @ meat @ at.bread, dispersion
+
+
+def _as_chi_square(p_value: float, df: int) -> tuple[float, int, float]:
+    return float(special.chdtri(df, max(p_value, np.finfo(float).tiny))), df, float(p_value)
 
 
 def upper_bounds(sample: Sample, fit: Debiased, confidence: float) -> Vector:
@@ -154,11 +184,11 @@ def upper_bounds(sample: Sample, fit: Debiased, confidence: float) -> Vector:
     unknown = ~estimate.identified.estimated & (estimate.status != "aliased")
     # A row that is in two such levels bounds neither.
     expected *= np.isclose(silent.design.matvec(unknown.astype(float)), 1)
-    claims_by_term = sample.design.rmatvec(sample.y)
+    totals = sample.design.rmatvec(sample.y)
     is_level = np.array([term.scale == 1 for term in sample.terms])
     fitted = estimate.identified.fitted
     model_covariance = fit.at.bread * dispersion * sample.correction.weight.mean()
-    for j in np.flatnonzero(unknown & is_level & (claims_by_term == 0)):
+    for j in np.flatnonzero(unknown & is_level & (totals == 0)):
         own = expected * silent.design.matvec(np.eye(1, len(bounds), int(j))[0])
         if own.sum() > 0:
             x = silent.design.rmatvec(own) / own.sum() * (2 - power)

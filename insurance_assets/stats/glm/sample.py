@@ -11,13 +11,36 @@ from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.design.terms import Columns, Terms
 from insurance_assets.stats.glm.correction import Correction
 from insurance_assets.stats.glm.losses import Link, glm_loss, mean_and_slope
-from insurance_assets.stats.glm.sandwich import Meat, invert, robust_meat
+from insurance_assets.stats.glm.sandwich import Meat, invert, robust_meat, shortfall
 from insurance_assets.stats.glm.solver import Objective
+
+_NORMAL_CLAIMS = 5.0  # Cochran's least expected count for a χ² test
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A rate y with mean μ and variance φμ^power/weight. `counts` are claim counts, if known."""
+    """A rate y with mean μ and variance φμ^power/weight.
+
+    Attributes
+    ----------
+    terms, columns : Terms, Columns
+        The model, and each row's codes and values.
+    y, weight : ndarray
+        The rate, and the exposure or the claims behind it.
+    power : float
+        The family's variance power.
+    customers : ndarray of int
+        Rows that share a number may be correlated.
+    correction : Correction
+        For who bought.
+    counts : ndarray, optional
+        Claim counts, if known.
+    link : {"log", "identity", "inverse"}
+    known_offset : ndarray, optional
+        A part of the linear predictor that is given.
+    offset_error : ndarray of shape (n, k), optional
+        Doubt in that offset: each column is one standard error from an independent source.
+    """
 
     terms: Terms
     columns: Columns
@@ -29,6 +52,7 @@ class Sample:
     counts: Vector | None = None
     link: Link = "log"
     known_offset: Vector | None = None
+    offset_error: Matrix | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -46,6 +70,7 @@ class Sample:
             correction=self.correction.take(index),
             counts=None if self.counts is None else self.counts[index],
             known_offset=None if self.known_offset is None else self.known_offset[index],
+            offset_error=None if self.offset_error is None else self.offset_error[index],
         )
 
     @cached_property
@@ -66,6 +91,15 @@ class Sample:
     @cached_property
     def fit_weight(self) -> Vector:
         return self.weight * self.correction.weight
+
+    @property
+    def claims(self) -> Vector:
+        """Each row's number of claims; for costs with no counts, whether it has any."""
+        if self.counts is not None:
+            return self.counts
+        if self.power == 1:
+            return self.y * self.weight
+        return self.weight if self.power >= 2 else (self.y != 0).astype(float)
 
     @cached_property
     def offset(self) -> Vector | None:
@@ -130,14 +164,54 @@ class Linearised:
             log_scale=self.sample.link == "log",
             sampling=self.sample.correction.weight,
         )
+        matrix = meat.matrix if bread is not None else self._floored(meat)
         matrix = self.sample.correction.two_step_meat(
-            meat.matrix, self.design, self.score, self.weight, self.sample.customers
+            matrix, self.design, self.score, self.weight, self.sample.customers
         )
-        return Meat(matrix, meat.dispersion)
+        return replace(meat, matrix=matrix + self._offset_meat)
+
+    @cached_property
+    def _offset_meat(self) -> Matrix:
+        """What doubt in the known offset adds to Ω: an error e in it moves X′u by −X′We."""
+        errors = () if self.sample.offset_error is None else self.sample.offset_error.T
+        shifts = np.array([self.design.rmatvec(self.weight * error) for error in errors])
+        shifts = shifts.reshape(-1, self.design.width)
+        return shifts.T @ shifts
+
+    def _floored(self, meat: Meat) -> Matrix:
+        """Ω, raised so that no thin term's variance is under the pooled dispersion's."""
+        variance = np.einsum("ij,ij->i", self.bread @ meat.matrix, self.bread)
+        pooled = self.model_variance(meat.pooled)
+        return meat.matrix + (self.gram * shortfall(variance, pooled, self.thinness)) @ self.gram
+
+    @property
+    def thinness(self) -> Vector:
+        """For each term, about 1/n₁ + 1/n₀: the rows with a claim in its level and in its base."""
+        per_claim = self.weight.sum() / max(np.count_nonzero(self.sample.y), 1)
+        return np.diagonal(self.bread) * per_claim
+
+    @cached_property
+    def _unit_variance(self) -> Vector:
+        return np.einsum("ij,ij->i", self.bread @ self._unit_meat, self.bread)
+
+    @cached_property
+    def _unit_meat(self) -> Matrix:
+        sampling = self.sample.correction.weight
+        if np.ptp(sampling):
+            return self.design.gram(self.weight * sampling)
+        return sampling[0] * self.gram
+
+    def model_variance(self, dispersion: float) -> Vector:
+        """Each term's variance if every row has this φ."""
+        return dispersion * self._unit_variance
+
+    def too_thin_for_normal(self, dispersion: float) -> Mask:
+        """The terms whose score is far from normal, as this fit expects them so few claims."""
+        return (self.model_variance(dispersion) > 1 / _NORMAL_CLAIMS) & (self.sample.link == "log")
 
     def model_meat(self, dispersion: float) -> Matrix:
         """Ω if the variance is as the family says. Without sampling weights it is φG."""
-        return dispersion * self.design.gram(self.weight * self.sample.correction.weight)
+        return dispersion * self._unit_meat + self._offset_meat
 
     def pearson_dispersion(self) -> float:
         """φ on the scale of the prior weights, whatever the scale of the sampling weights."""

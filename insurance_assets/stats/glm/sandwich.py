@@ -12,6 +12,8 @@ from insurance_assets.stats.design.matrix import Design
 
 # A level's own residuals get half the say in its variance once it has this many claims.
 PRIOR_CLAIMS = 10.0
+# A variance from 30 exponential claims is out by a half, and one from 100 by under a third.
+_FLOORED_CLAIMS = (30.0, 100.0)
 
 
 def solve(matrix: Matrix, target: Matrix) -> Matrix:
@@ -39,10 +41,21 @@ def outer_scores(design: Design, score: Vector, clusters: Index | None = None) -
 
 @dataclass(frozen=True)
 class Meat:
-    """Ω, and the single dispersion φ for which φX′WX comes closest to it."""
+    """The covariance of the score totals.
+
+    Attributes
+    ----------
+    matrix : ndarray
+        Ω.
+    dispersion : float
+        The single φ for which φX′WX comes closest to Ω.
+    pooled : float
+        The φ of all the rows together, to which a thin level adds little.
+    """
 
     matrix: Matrix
     dispersion: float
+    pooled: float
 
 
 def robust_meat(
@@ -80,18 +93,32 @@ def robust_meat(
         neighbours = variance / np.maximum(spread * sampling, np.finfo(float).tiny)
         kept = np.maximum(1 - 2 * shared + shared * neighbours, kept**2)
     score = score / np.sqrt(kept)
-    if clusters is None:
-        dispersion = score**2 @ spread / leverage.sum()
-    else:
+    # `dispersion` gives each term an equal say, so a level of one claim, with no residual, drags
+    # it down. `unit` gives each row a say by its weight.
+    dispersion = unclustered = score**2 @ spread / leverage.sum()
+    unit = score @ score / expected.sum()
+    if clusters is not None:
         dispersion = np.sum(bread * outer_scores(design, score, clusters)) / leverage.sum()
-    unit = dispersion * leverage.sum() / (expected @ spread)
+        unit *= dispersion / unclustered if unclustered else 1.0  # the design effect
     thinness = np.maximum(leverage, unit * variance) if log_scale else leverage
     own = 1 / (1 + PRIOR_CLAIMS * thinness)
     pooled = (1 - own) * unit * expected
     if clusters is None:
-        return Meat(design.gram(own * score**2 + pooled), float(dispersion))
-    matrix = outer_scores(design, np.sqrt(own) * score, clusters) + design.gram(pooled)
-    return Meat(matrix, float(dispersion))
+        matrix = design.gram(own * score**2 + pooled)
+    else:
+        matrix = outer_scores(design, np.sqrt(own) * score, clusters) + design.gram(pooled)
+    return Meat(matrix, float(dispersion), float(unit))
+
+
+def shortfall(variance: Vector, pooled: Vector, thinness: Vector) -> Vector:
+    """What each term's robust variance must gain so as not to fall under the pooled one.
+
+    A level that happened to miss the large claims has both a low estimate and small residuals.
+    `thinness` is about one over its claims. The floor is whole up to `_FLOORED_CLAIMS[0]`, and
+    fades to nothing at `_FLOORED_CLAIMS[1]`, where a level may show that it is the steadier.
+    """
+    share = np.interp(thinness, 1 / np.array(_FLOORED_CLAIMS[::-1]), (0, 1))
+    return share * np.maximum(pooled - variance, 0)
 
 
 def with_nuisance(
