@@ -10,7 +10,6 @@ from insurance_assets.pipeline import columns as col
 from insurance_assets.stats.arrays import Index, Vector
 from insurance_assets.stats.design.terms import MISSING, Columns, Factor, Number, Terms, paired
 from insurance_assets.stats.glm.debias import Estimate
-from insurance_assets.stats.glm.sandwich import critical_value, two_sided
 
 TERM_COLUMNS: dict[str, pa.Column] = {
     "factor": col.text("The rating factor, or a pair of them"),
@@ -104,16 +103,15 @@ class ByLevel:
 
     def table(self, estimate: Estimate, bounds: Vector | None = None) -> pl.DataFrame:
         """LEVEL_COLUMNS. `bounds` are one-sided, for terms that have no estimate."""
-        coef, error = estimate.in_raw_units()
-        margin = critical_value(0.95) * error
-        upper = coef + margin if bounds is None else np.fmin(coef + margin, bounds)
+        found = estimate.inference(0.95)
+        upper = found.upper if bounds is None else np.fmin(found.upper, bounds)
         table = self.rows.with_columns(
             status=pl.Series(np.append(estimate.status, "base")[self.positions], dtype=pl.String),
-            relativity=ratio(self.spread(coef)),
-            lower=ratio(self.spread(coef - margin)),
+            relativity=ratio(self.spread(found.coef)),
+            lower=ratio(self.spread(found.lower)),
             upper=ratio(self.spread(upper)),
-            std_error=self.spread(error, np.nan),
-            p_value=self.spread(two_sided(coef, error), np.nan),
+            std_error=self.spread(found.std_error, np.nan),
+            p_value=self.spread(found.p_value, np.nan),
         )
         constant = (pl.len().over("factor") == 1) & (pl.col("kind") == "level")
         return table.with_columns(

@@ -17,6 +17,7 @@ from insurance_assets.pipeline.keys import matched
 from insurance_assets.pipeline.stage import Check, Finding, Output, Stage
 from insurance_assets.stages.models.elastic_net import elastic_net_on
 from insurance_assets.stats.glm.debias import CROWDING_LIMIT, Debiased, debias, upper_bounds
+from insurance_assets.stats.glm.pivot import THIN_CLAIMS
 
 SCHEMA = pa.DataFrameSchema(
     {
@@ -39,7 +40,6 @@ CROWDING = Check("enough_rows", "Terms squared over rows is small enough for nor
 ESTIMABLE = Check("all_estimable", "Every term has an estimate.")
 
 
-THIN_CLAIMS = 30
 THIN = Check("thin_levels", f"Every level has {THIN_CLAIMS} claims or more to stand on.")
 _NAMED = 6  # thin levels in a message; the table has them all
 DETAILS = {

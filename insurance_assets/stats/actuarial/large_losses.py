@@ -12,8 +12,10 @@ from insurance_assets.stats.glm.solver import Objective, Penalty, minimise
 
 # With fewer claims, a cap would leave too little to model and the excess too little to pool.
 _FEWEST_CLAIMS = 20
-# The cap leaves this multiple of √n claims above it: see `benchmarks.calibration.large_losses`.
-_OVER_THE_CAP = 1.0
+# The cap leaves this multiple of √n claims above it. On lognormal and Pareto books the tariff's
+# error falls until about here, and is then level; a lower cap would only hide more real severity.
+_OVER_THE_CAP = 2.0
+_MOST_CAPPED = 0.1  # of the claims, in a small book
 # A factor spreads the excess only by what its χ² has beyond its mean and this many deviations.
 _DOUBT = 2.0
 # Of the prior's strength: enough to settle a level with no claims, too little to move any other.
@@ -21,14 +23,14 @@ _VAGUE = 1e-6
 
 
 def automatic_cap(amounts: Vector) -> float | None:
-    """The cap that about √n of n claims exceed, to two figures; None if there are few claims.
+    """The cap that about 2√n of n claims exceed, to two figures; None if there are few claims.
 
     The share that is capped falls as a book grows, so the bias of pooling falls with the noise.
     """
     amounts = amounts[amounts > 0]
     if len(amounts) < _FEWEST_CLAIMS:
         return None
-    over = int(_OVER_THE_CAP * np.sqrt(len(amounts)))
+    over = int(min(_OVER_THE_CAP * np.sqrt(len(amounts)), _MOST_CAPPED * len(amounts)))
     cap = float(f"{np.partition(amounts, -over - 1)[-over - 1]:.2g}")
     # Where nearly all claims are one fixed sum, such a cap would leave no severity to model.
     return cap if amounts.min() < cap < amounts.max() else None
