@@ -16,6 +16,7 @@ def sample_of(
     """With no correction for who bought."""
     compound = spec.family == "tweedie" and spec.has_counts
     offsets = [rows[name].to_numpy() for name in ("offset", "fixed") if name in rows.columns]
+    errors = rows.select(r"^offset_error\.\d+$")
     return Sample(
         terms,
         columns_of(terms, rows),
@@ -26,4 +27,5 @@ def sample_of(
         Correction(np.ones(rows.height)),
         rows["claim_count"].to_numpy() if compound else None,
         known_offset=np.sum(offsets, axis=0) if offsets else None,
+        offset_error=errors.to_numpy() if errors.width else None,
     )
