@@ -4,13 +4,18 @@ quotes -> experience -> fit -> summary
                \\-> totals ----/
 """
 
+import itertools
+import shutil
 import uuid
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from unittest import mock
 
 import pandera.polars as pa
 import polars as pl
+import pytest
 from click.testing import CliRunner
 from matplotlib.figure import Figure
 
@@ -22,6 +27,7 @@ from insurance_assets.pipeline.execute import execute, graph_of
 from insurance_assets.pipeline.stage import Check, Output, Stage
 from insurance_assets.store.files import sha256
 from insurance_assets.store.journal import Journal
+from insurance_assets.store.volumes import Folder
 
 QUOTES = "region,exposure,n,day\nnorth,1.0,1,2025-01-01\nsouth,0.5,0,2025-02-01\n"
 SMALL = Check("small", "The total exposure is small.")
@@ -138,3 +144,26 @@ def _summary(inputs):
     before = inputs.reference("totals")
     table = pl.concat([inputs.table("model/fit"), inputs.table("totals")])
     return Output(table, headlines={"before": None if before is None else before["exposure"].sum()})
+
+
+def cut_short(location, action):
+    """Copies of a store, in each of which an action was killed one write later than in the last."""
+    for limit in itertools.count():
+        copy = shutil.copytree(location, location.with_name(f"cut-{limit}"))
+        writes = itertools.count()
+
+        def limited(write, limit=limit, writes=writes):
+            def attempt(*arguments):
+                if next(writes) >= limit:
+                    raise KeyboardInterrupt
+                return write(*arguments)
+
+            return attempt
+
+        with pytest.MonkeyPatch.context() as patch, suppress(KeyboardInterrupt):
+            for name in "create", "replace", "remove":
+                patch.setattr(Folder, name, limited(getattr(Folder, name)))
+            action(Store(copy))
+        yield Store(copy)
+        if next(writes) <= limit:
+            return

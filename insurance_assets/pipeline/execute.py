@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import PurePosixPath
+from itertools import takewhile
+from pathlib import Path, PurePosixPath
 
 import polars as pl
 
 from insurance_assets.book import Book
 from insurance_assets.errors import InferenceWarning, InsuranceAssetsError, StoreError
+from insurance_assets.ingest.locations import expand, public_name
 from insurance_assets.pipeline.guards import check_one_version, check_schema
 from insurance_assets.pipeline.reuse import recipe, reusable
 from insurance_assets.pipeline.stage import Finding, Inputs, Output, Stage
@@ -96,6 +98,9 @@ def execute(
                 seen = _without_secrets(book) if upstream else book
                 inputs = StoredInputs(store, start, seen, upstream, supplied)
                 manifest = _computed(stage, inputs, manifest, journal)
+                manifest = replace(
+                    manifest, origin=_origin(book, stage) if manifest.sources else None
+                )
     except Exception as error:
         reason = str(error) if isinstance(error, InsuranceAssetsError) else repr(error)
         with suppress(StoreError):  # the first failure is the one to report
@@ -124,6 +129,17 @@ def _computed(stage: Stage, inputs: StoredInputs, step: Manifest, journal: Journ
     # Only reading a source shows whether it has changed.
     is_source = any(key in SOURCES for key in stage.inputs)
     return replace(step, reusable=not (step.error or is_source or inputs.saw_run))
+
+
+def _origin(book: Book, stage: Stage) -> str | None:
+    """The part of a source's path before any wildcard. A URL's variables may be secrets."""
+    path = getattr(book, stage.key).path
+    is_url = "://" in expand(path)
+    if is_url and "://" not in path:
+        return None
+    parts = (public_name(path) if is_url else expand(path)).split("/")
+    fixed = "/".join(takewhile(lambda part: not set(part) & set("*?["), parts))
+    return fixed if is_url else (book.folder / Path(fixed).expanduser()).resolve().as_posix()
 
 
 def _without_secrets(book: Book) -> Book:

@@ -88,7 +88,9 @@ def _facts(manifest: Manifest, run: Run) -> Iterator[str]:
     if manifest.error:
         yield f"FAILED    {manifest.error}"
     for source in manifest.sources:
-        yield f"source    {source['sha256']} ({source['file']}, {source['bytes']:,} bytes)"
+        version = "" if source.get("version") is None else f", version {source['version']}"
+        size = "" if source["bytes"] is None else f", {source['bytes']:,} bytes"
+        yield f"source    {source['sha256']} ({source['file']}{version}{size})"
     for key, path in manifest.reference.items():
         yield f"reference {key} of run {path.split('/')[2]}"
     if manifest.settings:

@@ -130,7 +130,7 @@ class Manifest(Document):
     definition: str | None = None
     """The version of its code and settings by which an orchestrator knows it."""
     origin: str | None = None
-    """For a source, where it was read from, without any secret."""
+    """For a source, the path or URL that its files are named from, without any secret."""
 
     @classmethod
     def read(cls, files: Files, path: str) -> Self:
