@@ -11,7 +11,6 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from unittest import mock
 
 import pandera.polars as pa
 import polars as pl
@@ -68,10 +67,12 @@ class Toy:
         return Store(self.location)
 
     def stages(self, book):
+        hooks = self.hooks
+
         def stage(key, inputs, function, **more):
             def compute(given):
                 output = function(given)
-                return self.hooks.get(key, lambda output: None)(output) or output
+                return hooks.get(key, lambda output: None)(output) or output
 
             return Stage(key, f"A row of {key}.", inputs, SCHEMA, compute, **more)
 
@@ -115,7 +116,7 @@ def negative(output):
 def _quotes(inputs):
     if inputs.book.quotes.path is None:
         return Output(inputs.table("quote_log"))
-    content = (inputs.book.folder / inputs.book.quotes.path).read_bytes()
+    content = (inputs.book.folder / "quotes.csv").read_bytes()
     table = pl.read_csv(content)
     source = {"file": "quotes.csv", "sha256": sha256(content), "bytes": len(content), "rows": 2}
     return Output(table, details={"sources": pl.DataFrame([source])})

@@ -11,7 +11,7 @@ from insurance_assets.book import Book
 from insurance_assets.defs import metadata, packs
 from insurance_assets.defs.freshness import freshness
 from insurance_assets.defs.options import AS_OF_TAG, RunOptions, options_key
-from insurance_assets.defs.sources import observation, source_asset
+from insurance_assets.defs.sources import content_version, observation, source_asset
 from insurance_assets.defs.tables import parents
 from insurance_assets.errors import InsuranceAssetsError, StoreError
 from insurance_assets.pipeline.execute import SOURCES, execute, graph_of
@@ -101,14 +101,21 @@ class BookAssets:
                 made = {result.name for result in manifest.checks}
                 yield from (metadata.check_result(c, manifest) for c in checks if c.name in made)
                 raise dg.Failure(manifest.error, {"error": "check"}, allow_retries=False)
+            provenance = {}
             if manifest.sources:
                 files = {source["file"]: source["sha256"] for source in manifest.sources}
-                context.log_event(observation(self.keys[stage.inputs[0]], files))
+                log = self.keys[stage.inputs[0]]
+                context.log_event(observation(log, files))
+                # Dagster noted the source's version before this step had read it.
+                tag = f"dagster/input_data_version/{log.to_user_string()}"
+                provenance[tag] = content_version(files.values())
             shown = metadata.materialisation(self.store, manifest)
             if stage.lineage:
                 shown["dagster/column_lineage"] = described["dagster/column_lineage"]
             content = dg.DataVersion(manifest.version)
-            yield dg.MaterializeResult(value=manifest, metadata=shown, data_version=content)
+            yield dg.MaterializeResult(
+                value=manifest, metadata=shown, data_version=content, tags=provenance
+            )
             yield from (metadata.check_result(check, manifest) for check in checks)
 
         return step

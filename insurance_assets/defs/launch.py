@@ -14,6 +14,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from insurance_assets import graph
 from insurance_assets.book import Book
+from insurance_assets.book.urls import public_name
 from insurance_assets.defs.build import build_definitions, job_name
 from insurance_assets.defs.executors import on_cluster
 from insurance_assets.defs.home import BOOK_TAG, open_instance, quick_event_logs, reporting
@@ -22,7 +23,7 @@ from insurance_assets.errors import BookError, InsuranceAssetsError, StoreError,
 from insurance_assets.pipeline.execute import graph_of
 from insurance_assets.store import Manifest, Run, Store
 from insurance_assets.store.journal import Journal, ancestors
-from insurance_assets.store.settings import MASK, without_secrets
+from insurance_assets.store.settings import without_secrets
 
 _LAUNCH_TAG = "insurance_assets/launch"
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
@@ -87,8 +88,10 @@ def rebuild_job(settings: str, folder: str, store: str, file: str = "") -> dg.Jo
     """The job again, on a worker. Dagster stores these arguments, so secrets come from the file."""
     given = json.loads(settings)
     for name in "quotes", "claims":
-        if given[name] and MASK in (given[name]["path"] or ""):
-            given[name]["path"] = getattr(Book.load(file), name).path
+        if file and given[name] and "://" in (given[name]["path"] or ""):
+            now = getattr(Book.load(file), name)
+            if now and public_name(now.path or "") == given[name]["path"]:
+                given[name]["path"] = now.path
     book = Book.model_validate(given | {"folder": Path(folder)})
     return build_definitions(book, store).resolve_job_def(job_name(book))
 

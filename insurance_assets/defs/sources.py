@@ -7,7 +7,7 @@ import dagster as dg
 
 from insurance_assets.book import Book
 from insurance_assets.errors import InsuranceAssetsError
-from insurance_assets.ingest.files import source_hashes
+from insurance_assets.ingest.origins import source_hashes
 from insurance_assets.store.files import sha256
 from insurance_assets.store.settings import mask_urls
 

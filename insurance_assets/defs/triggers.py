@@ -10,7 +10,7 @@ from insurance_assets.book import Book, Schedule
 from insurance_assets.defs.options import AS_OF_TAG
 from insurance_assets.defs.sources import LOGS, content_version, observation
 from insurance_assets.errors import InsuranceAssetsError
-from insurance_assets.ingest.files import source_hashes
+from insurance_assets.ingest.origins import source_hashes
 from insurance_assets.store import Store
 from insurance_assets.store.journal import find
 from insurance_assets.store.settings import mask_urls

@@ -10,8 +10,9 @@ from pathlib import Path, PurePosixPath
 import polars as pl
 
 from insurance_assets.book import Book
+from insurance_assets.book.urls import public_name
 from insurance_assets.errors import InferenceWarning, InsuranceAssetsError, StoreError
-from insurance_assets.ingest.locations import expand, public_name
+from insurance_assets.ingest.locations import expand
 from insurance_assets.pipeline.guards import check_one_version, check_schema
 from insurance_assets.pipeline.reuse import recipe, reusable
 from insurance_assets.pipeline.stage import Finding, Inputs, Output, Stage

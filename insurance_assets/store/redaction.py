@@ -27,7 +27,7 @@ def ids_of(store: Store, manifests: Iterable[Manifest]) -> pl.Series:
     """The distinctive ids in some steps' sources, but any that is also a factor's level."""
     none = pl.Series(dtype=pl.String)
     ids, levels = [none], [none]
-    for table, asset in {m.table: m.asset for m in manifests}.items():
+    for table, asset in {(m.table, m.asset) for m in manifests}:
         if table and asset in ("quotes", "claims") and store.files.holds(table):
             # A source's ids are its only columns of plain text: its labels are Enums.
             ids += store.tables.read(table).select(pl.col(pl.String)).get_columns()

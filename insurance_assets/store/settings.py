@@ -16,15 +16,8 @@ NAMES = "*"
 PRESENCE = "?"
 """As a key's last part: whether the book has a section such as `claims`."""
 
-MASK = "***"
-"""Stands for a secret."""
-
 _PART = re.compile(r'"(?:[^"\\]|\\.)*"|[^.]+')
-_VARIABLE = r"\$\{\w+\}"
-_PASSWORD = re.compile(rf"(://[^/:@\s]*:)(?!{_VARIABLE}@)[^\s?]*(?=@)")
-_TOKEN_AS_USER = re.compile(rf"(https?://)(?!{_VARIABLE}@)[^/:@\s]+(?=@)")
-_PARAMETER = re.compile(rf"([?&;][\w.%-]+=)(?!{_VARIABLE}(?:[&;]|$))[^&;]+")
-_URL = re.compile(r"\w://[^\s'\"]+")
+_URL = re.compile(r"\w+://[^\s'\"]+")
 
 
 def dotted(parts: Iterable[str]) -> str:
@@ -75,23 +68,19 @@ def completed(settings: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def without_secrets(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings whose source URLs keep the names of their credentials, and not the values."""
+    """Settings whose source URLs have no password and no query string."""
+    from insurance_assets.book.urls import public_name
+
     sources = {name: settings.get(name) for name in ("quotes", "claims")}
     return dict(settings) | {
-        name: source | {"path": _masked(source["path"])}
+        name: source | {"path": public_name(source["path"])}
         for name, source in sources.items()
         if source and source.get("path")
     }
 
 
 def mask_urls(text: str) -> str:
-    """A message without the password or query values of any URL in it."""
-    return _URL.sub(lambda url: _masked(url[0]), text)
+    """A message without the password or query string of any URL in it."""
+    from insurance_assets.book.urls import public_name
 
-
-def _masked(path: str) -> str:
-    if "://" not in path and "${" not in path:
-        return path
-    for secret in _PASSWORD, _TOKEN_AS_USER, _PARAMETER:
-        path = secret.sub(rf"\1{MASK}", path)
-    return path
+    return _URL.sub(lambda url: public_name(url[0]), text)

@@ -1,13 +1,15 @@
 import json
 import shutil
+import uuid
 from dataclasses import replace
 
 import polars as pl
 import pytest
 
-from insurance_assets.store import environment
+from insurance_assets.pipeline.replay import compare
+from insurance_assets.store import environment, openlineage
 from insurance_assets.store.files import digest_of, sha256
-from tests.toy import QUOTES, command, negative
+from tests.toy import QUOTES, SMALL, command, negative
 
 
 def test_audit_reaches_the_source_file_with_settings_code_and_checks(toy):
@@ -52,6 +54,42 @@ def test_openlineage_events_carry_inputs_versions_and_column_lineage(toy, monkey
     assert version(made) == digest_of(run.manifest("experience").table)
     origin = made["facets"]["columnLineage"]["fields"]["exposure"]["inputFields"][0]
     assert (origin["name"], origin["field"]) == ("toy/quotes", "exposure")
+
+    source = events[1]["inputs"][0]
+    assert (source["namespace"], source["name"]) == ("file", str(toy.folder / "quotes.csv"))
+    ids = [uuid.UUID(event["run"]["runId"]) for event in events]
+    assert ([i.version for i in ids], ids[0], len(set(ids))) == ([7] * 4, ids[1], 2)
+    assert events[0]["run"]["facets"]["parent"]["run"]["runId"] == run.id
+
+
+@pytest.mark.parametrize(
+    ("path", "address"),
+    [
+        ("s3://pricing/in/*.csv", ("s3://pricing", "in/quotes.csv")),
+        ("gcs://pricing/in/", ("gs://pricing", "in/quotes.csv")),
+        ("https://127.0.0.1/in/quotes.csv?sig=secret", ("https://127.0.0.1", "in/quotes.csv")),
+    ],
+)
+def test_openlineage_names_a_source_by_its_own_address(toy, path, address):
+    toy.path.write_text(toy.path.read_text().replace("quotes.csv", path))
+    (source,) = openlineage.events(toy.run(), "quotes")[0].inputs
+    assert (source.namespace, source.name) == address
+
+
+@pytest.mark.parametrize(("scale", "result"), [(1 + 1e-9, "within tolerance"), (1.01, "different")])
+def test_replay_looks_inside_lists(scale, result):
+    stored = pl.DataFrame({"path": [[1.0, 2.0], None, []]})
+    assert compare(stored, stored.select(pl.col("path") * scale))[0] == result
+
+
+def test_replay_compares_checks_and_says_that_the_code_is_the_same(toy):
+    toy.run()
+    toy.hooks["model/fit"] = lambda out: replace(
+        out, findings=[SMALL.at_most(11, 10), out.findings[1]]
+    )
+    replayed = toy.cli("replay", "latest")
+    assert "checks: another result for small" in replayed.stdout
+    assert (replayed.exit_code, "Nor have the code" in replayed.stderr) == (1, True)
 
 
 def test_a_moved_store_answers_without_sources_or_book(toy, tmp_path_factory):

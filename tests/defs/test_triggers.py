@@ -7,6 +7,7 @@ import pytest
 
 from insurance_assets import build_definitions
 from insurance_assets.defs.assets import AS_OF_TAG
+from insurance_assets.errors import BookError
 from tests.toy import QUOTES
 
 
@@ -26,11 +27,35 @@ def test_the_schedule_retrains_as_of_the_day_in_its_own_time_zone(toy):
     assert request.tags[AS_OF_TAG] == "2025-07-01"
 
 
-@pytest.mark.parametrize(("cron", "days"), [("0 3 1 * *", 31), ("0 3 * * 1", 7), ("0 3 * * *", 1)])
+@pytest.mark.parametrize(
+    ("cron", "days"),
+    [
+        ("0 3 1 * *", 31),
+        ("0 3 1 1,4,7,10 *", 92),
+        ("0 3 * * 1-5", 3),
+        ("@weekly", 7),
+        ("0 3 L * *", 31),
+        ("0 3 * * 1", 7),
+        ("0 3 * * *", 1),
+    ],
+)
 def test_assets_go_stale_after_two_missed_retrainings(toy, cron, days):
     specs = scheduled(toy, cron).resolve_all_asset_specs()
     policy = next(spec for spec in specs if spec.key.path[-1] == "summary").freshness_policy
     assert policy.fail_window.to_timedelta() == timedelta(days=2 * days)
+
+
+@pytest.mark.parametrize(
+    "cron", ["0 3 * * MON", "0 3 ? * 5#2", "0 3 * * L5", "5-1 3 * * *", "0 3 L-2 * *", "@reboot"]
+)
+def test_a_book_that_loads_has_a_schedule_that_dagster_takes(toy, cron):
+    try:
+        dg.ScheduleDefinition(job_name="any", cron_schedule=cron)
+    except dg.DagsterInvalidDefinitionError:
+        with pytest.raises(BookError, match="cron"):
+            scheduled(toy, cron)
+    else:
+        assert scheduled(toy, cron).schedules
 
 
 def test_the_sensor_fires_once_for_each_change_of_content(toy):

@@ -4,10 +4,11 @@ import shutil
 import warnings
 from datetime import date
 
+import dagster as dg
 import polars as pl
 import pytest
 
-from insurance_assets import Store
+from insurance_assets import Store, build_definitions
 from insurance_assets.defs.launch import launch
 from tests.support import SMALL_BOOK, small_market, write_book
 from tests.toy import command
@@ -86,3 +87,22 @@ def test_a_moved_store_replays_identically_without_its_sources(history, tmp_path
     compared = command("diff", runs[1].id, runs[2].id, "--store", moved)
     assert "quotes file quotes.csv" in compared.stdout
     assert (replayed.exit_code, compared.exit_code) == (0, 0)
+
+
+def test_a_partitioned_upstream_asset_is_read_whole(tmp_path):
+    quotes, claims = small_market(400)
+    book = write_book(tmp_path, quotes, claims, **SMALL_BOOK)
+
+    @dg.asset(partitions_def=dg.StaticPartitionsDefinition(["2023", "2024"]))
+    def warehouse(context: dg.AssetExecutionContext):
+        return quotes.filter(pl.col("quote_date").dt.year() == int(context.partition_key))
+
+    files = {"io_manager": dg.FilesystemIOManager(base_dir=str(tmp_path / "io"))}
+    ours = build_definitions(book, tmp_path / "store", quotes="warehouse")
+    job = dg.Definitions.merge(ours, dg.Definitions([warehouse], resources=files)).resolve_job_def(
+        "test_retrain"
+    )
+    for year in "2023", "2024":
+        dg.materialize([warehouse], partition_key=year, resources=files)
+    job.execute_in_process(asset_selection=[dg.AssetKey(["test", "quotes"])])
+    assert sorted(Store(tmp_path / "store").table("quotes")["quote_id"]) == list(quotes["quote_id"])
