@@ -15,6 +15,7 @@ from benchmarks.calibration.harness import repeat, split
 from benchmarks.calibration.quote_logs import LOGS, MEAN, RELATIVITIES, TERMS
 from insurance_assets.stats.design.terms import Number
 from insurance_assets.stats.glm.correction import Correction
+from insurance_assets.stats.glm.population import population_means
 from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.sample_selection import claim_checks, log_checks
 from insurance_assets.stats.sample_selection.buying import fit_buying
@@ -77,7 +78,7 @@ class Analysis:
         self.buying = fit_buying(log)
         buyers, segments = np.flatnonzero(log.bound), self.buying.segments(keys.theta_by)
         self.customers = np.unique(customers[buyers] if keys.customer else buyers, False, True)[1]
-        self.risk = HiddenRisk(self.buying, buyers, len(buyers), segments and segments[1])
+        self.risk = HiddenRisk(self.buying, buyers, len(buyers), segments)
 
     def outcome(self, response):
         sold = self.quotes.filter("bound")
@@ -96,6 +97,11 @@ class Analysis:
             TERMS, columns, total[places] / size, size, power, self.customers[places], none
         )
         return Outcome(response, sample, places)
+
+    def mean(self, model):
+        """The market's mean, and its standard error."""
+        design, share = self.risk.market_design(model.terms), self.buying.decisions.share
+        return (figure[0] for figure in population_means(model, design, share=share))
 
     def checks(self, estimates):
         """The p-value of each check."""
@@ -127,7 +133,7 @@ def judge(quotes, keys, *, shape=False):
     severity = risk.estimate(analysis.outcome("severity"), found.correction)
     model = risk.fit(outcome, found.correction, terms)
     rated = model if terms == TERMS else risk.fit(outcome, found.correction, TERMS)
-    (mean,), (error,) = risk.means(model)
+    mean, error = analysis.mean(model)
     coef, std_error = rated.in_raw_units()
     holds, width = within(np.log(mean / MEAN), error / mean), np.exp(2 * 1.96 * error / mean)
     warns = min(analysis.checks([found, severity]).values()) < LEVEL or width > WIDEST
@@ -143,7 +149,7 @@ def judge(quotes, keys, *, shape=False):
     }
     if shape:
         ends = [mean / np.sqrt(width), mean * np.sqrt(width)]
-        (mean,), (error,) = risk.means(risk.fit_any_shape(outcome, found.correction, terms))
+        mean, error = analysis.mean(risk.fit_any_shape(outcome, found.correction, terms))
         ends += [mean * np.exp(z * error / mean) for z in (-1.96, 1.96)]
         results["any shape"] = min(ends) <= MEAN <= max(ends)
         results["its half-width"] = np.log(max(ends) / min(ends)) / 2

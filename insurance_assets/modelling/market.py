@@ -1,51 +1,157 @@
-"""The market's mean by the control function: the corrected model, averaged over all quotes."""
+"""The whole market by the control function: each model's θ, and its mean over all who quoted."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import polars as pl
 
+from insurance_assets.modelling import correction
 from insurance_assets.modelling.by_level import ratio
-from insurance_assets.modelling.correction import Probit
 from insurance_assets.modelling.portfolio import Portfolio
+from insurance_assets.modelling.quote_log import Shopping
+from insurance_assets.modelling.sample import sample_of
 from insurance_assets.modelling.spec import ModelSpec, spec_of
-from insurance_assets.modelling.terms import columns_of, enum_levels
-from insurance_assets.stats.arrays import Index
+from insurance_assets.modelling.terms import enum_levels, from_table
+from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.stage import Inputs
+from insurance_assets.stats.arrays import Index, Mask
 from insurance_assets.stats.design.matrix import Coded, Design
 from insurance_assets.stats.design.terms import Terms
-from insurance_assets.stats.glm.debias import Estimate, debias
+from insurance_assets.stats.glm.correction import ControlFunction
+from insurance_assets.stats.glm.debias import Estimate
 from insurance_assets.stats.glm.population import population_means
-from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.glm.sandwich import critical_value
+from insurance_assets.stats.sample_selection.buying import Buying, fit_buying
+from insurance_assets.stats.sample_selection.claim_checks import FEWEST_CLAIMS
+from insurance_assets.stats.sample_selection.episodes import Decisions
+from insurance_assets.stats.sample_selection.hidden_risk import HiddenRisk, Outcome
 
 
 @dataclass(frozen=True)
 class Market:
-    portfolio: Portfolio
-    _designs: dict[Terms, Design] = field(default_factory=dict)
-    _frequencies: dict[str | None, Estimate] = field(default_factory=dict)
-    _samples: dict[str, tuple[Sample, Index]] = field(default_factory=dict)
+    """The quotes that stand for the market, with the model of how they were bought."""
+
+    shopping: Shopping
+    buying: Buying
+    _outcomes: dict[str, Outcome] = field(default_factory=dict)
+    _risks: dict[str | None, HiddenRisk] = field(default_factory=dict)
+    _designs: dict[tuple[str | None, Terms], Design] = field(default_factory=dict)
+    _frequencies: dict[tuple[str | None, Terms], Estimate] = field(default_factory=dict)
+
+    @classmethod
+    def fit(cls, inputs: Inputs) -> Self:
+        """With buying modelled afresh."""
+        shopping = Shopping(Portfolio(inputs))
+        return cls(shopping, fit_buying(shopping.log))
+
+    @classmethod
+    def stored(cls, inputs: Inputs) -> Self:
+        """With buying as `selection_test` modelled it."""
+        shopping = Shopping(Portfolio(inputs))
+        log, keys = shopping.log, shopping.quotes["row"]
+        offers = matched(inputs.table("selection_test", "offers"), keys)["offer"]
+        pairs = from_table(inputs.table("selection_test", "probit_terms")).interactions
+        decisions = Decisions(np.searchsorted(keys.to_numpy(), offers.to_numpy()))
+        first = correction.first_stage(inputs.table("selection_test", "first_stage"))
+        return cls(shopping, Buying(log, decisions, pairs[len(log.terms.interactions) :], first))
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.shopping.portfolio.inputs
+
+    @cached_property
+    def theta_factor(self) -> str | None:
+        """The factor across which θ differs."""
+        slopes = (factor for factor, _ in self.buying.slopes)
+        return self.inputs.book.selection.theta_by or next(slopes, None)
+
+    def outcome(self, spec: ModelSpec) -> Outcome:
+        """The training buyers. The market's figures are the data's, so no relativity is imposed."""
+        if spec.key not in self._outcomes:
+            portfolio = self.shopping.portfolio
+            rows = portfolio.modelled(spec).filter(~pl.col("holdout")).drop("fixed", strict=False)
+            rows, places = self.shopping.among_buyers(rows)
+            features = tuple(f for f in portfolio.terms.features if f.name in spec.factors)
+            sample = sample_of(spec, Terms(features, spec.interactions), rows)
+            self._outcomes[spec.key] = Outcome(spec.response, sample, places)
+        return self._outcomes[spec.key]
+
+    def risk(self, spec: ModelSpec) -> HiddenRisk:
+        """The control function for this model's peril."""
+        if spec.peril not in self._risks:
+            segments = self.buying.segments(self.inputs.book.selection.theta_by, self.thin(spec))
+            customers = int(self.shopping.portfolio.buyers["customer"].to_numpy().max()) + 1
+            risk = HiddenRisk(self.buying, self.shopping.buyers, customers, segments)
+            self._risks[spec.peril] = risk
+        return self._risks[spec.peril]
+
+    def thin(self, spec: ModelSpec) -> Mask | None:
+        """The levels of `theta_by` with too few claims of this peril for a θ of their own."""
+        if not (name := self.inputs.book.selection.theta_by):
+            return None
+        outcome = self.outcome(correction.depends_on(self.inputs.book, spec)[0])
+        column = self.shopping.quotes[f"factor.{name}"]
+        claimed = self.shopping.buyers[outcome.places[outcome.sample.y > 0]]
+        codes = column.to_physical().to_numpy()[claimed]
+        return np.bincount(codes, minlength=len(enum_levels(column))) < FEWEST_CLAIMS
+
+    def is_estimated(self, spec: ModelSpec) -> bool:
+        """Whether `selection_test` has this model's θ."""
+        return spec.key in self.inputs.table("selection_test", "thetas")["model"]
+
+    def correction(self, spec: ModelSpec, theta: float | None = None) -> ControlFunction:
+        """On the buyers, as `selection_test` estimated it; or at a fixed θ, with no instrument."""
+        if theta is None:
+            keys = self.shopping.quotes["row"].gather(self.shopping.buyers)
+            buyers = matched(self.inputs.table("selection_test", "buyers"), keys)
+            tables = correction.model_tables(self.inputs, spec)
+            return correction.control_function(spec, buyers, tables.__getitem__, spec.working_power)
+        frequency = None
+        for counts in correction.depends_on(self.inputs.book, spec)[:-1]:
+            frequency = self._best_known(counts)
+        return self.risk(spec).at(self.outcome(spec), theta, frequency)
+
+    def covered(self, spec: ModelSpec) -> Mask:
+        """The quotes that have this model's cover."""
+        quotes = self.shopping.quotes
+        return (
+            quotes[spec.column("covered")].to_numpy() if spec.peril else np.ones(len(quotes), bool)
+        )
 
     def means(
-        self, spec: ModelSpec, *, by: Iterable[str] = (), theta: float | None = None
+        self,
+        spec: ModelSpec,
+        *,
+        by: Iterable[str] = (),
+        theta: float | None = None,
+        any_shape: bool = False,
     ) -> pl.DataFrame:
-        """The first row is overall, with no factor or level. The levels of `by` follow."""
-        quotes = self.portfolio.quotes
+        """Over the quotes with cover, an episode counting once.
+
+        The first row is overall, with no factor or level. The levels of `by` follow.
+        """
+        risk, outcome, rows = (
+            self.risk(spec),
+            self.outcome(spec),
+            np.flatnonzero(self.covered(spec)),
+        )
         labels: list[tuple[str | None, str | None]] = [(None, None)]
         blocks = []
         for name in by:
-            column = quotes[f"factor.{name}"]
+            column = self.shopping.quotes[f"factor.{name}"]
             levels = enum_levels(column)
             labels += [(name, level) for level in levels]
-            blocks.append(Coded(column.to_physical().to_numpy(), np.eye(len(levels))))
-        terms = self.portfolio.terms_of(spec)
+            blocks.append(Coded(column.to_physical().to_numpy()[rows], np.eye(len(levels))))
+        terms, fit = risk.market_terms(outcome), risk.fit_any_shape if any_shape else risk.fit
         mean, error = population_means(
-            self._fit(spec, theta),
-            self._design(terms),
-            Design.of(quotes.height, blocks) if blocks else None,
-            self._frequency(spec.peril) if spec.per_claim else None,
+            fit(outcome, self.correction(spec, theta), terms),
+            self._design(spec, terms, rows),
+            Design.of(len(rows), blocks) if blocks else None,
+            self._frequency(spec, terms) if spec.per_claim else None,
+            self.buying.decisions.share[rows],
         )
         centre, margin = np.log(mean), critical_value(0.95) * error / mean
         return (
@@ -59,26 +165,17 @@ class Market:
             .fill_nan(None)
         )
 
-    @cached_property
-    def _probit(self) -> Probit:
-        return Probit(self.portfolio)
+    def _best_known(self, spec: ModelSpec) -> ControlFunction:
+        return self.correction(spec, None if self.is_estimated(spec) else 0.0)
 
-    def _design(self, terms: Terms) -> Design:
-        if terms not in self._designs:
-            quotes = self.portfolio.quotes
-            self._designs[terms] = terms.design(columns_of(terms, quotes), quotes.height)
-        return self._designs[terms]
+    def _design(self, spec: ModelSpec, terms: Terms, rows: Index) -> Design:
+        if (spec.peril, terms) not in self._designs:
+            self._designs[spec.peril, terms] = self.risk(spec).market_design(terms).take(rows)
+        return self._designs[spec.peril, terms]
 
-    def _frequency(self, peril: str | None) -> Estimate:
-        if peril not in self._frequencies:
-            spec = spec_of(self.portfolio.inputs.book, "frequency", peril)
-            known = spec.key in self.portfolio.inputs.table("selection_test", "first_stage")
-            self._frequencies[peril] = self._fit(spec, None if known else 0.0)
-        return self._frequencies[peril]
-
-    def _fit(self, spec: ModelSpec, theta: float | None) -> Estimate:
-        if spec.key not in self._samples:
-            self._samples[spec.key] = self.portfolio.training(spec)
-        sample, places = self._samples[spec.key]
-        correction = self._probit.stored(spec, theta).take(places)
-        return debias(replace(sample, correction=correction)).estimate
+    def _frequency(self, spec: ModelSpec, terms: Terms) -> Estimate:
+        if (spec.peril, terms) not in self._frequencies:
+            counts = spec_of(self.inputs.book, "frequency", spec.peril)
+            found = self.risk(spec).fit(self.outcome(counts), self._best_known(counts), terms)
+            self._frequencies[spec.peril, terms] = found
+        return self._frequencies[spec.peril, terms]

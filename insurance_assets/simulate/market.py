@@ -6,7 +6,7 @@ loading; v is standard normal and multiplies the expected claims by exp(θv − 
 Most of v is seen by nobody, so weighting cannot find the market, and the control function can.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
 from typing import Literal
@@ -19,48 +19,66 @@ from scipy.special import ndtr
 from insurance_assets.simulate.risks import draw_risks, true_risk
 
 PRICE_SENSITIVITY = 6.0  # fall in the probit index for a unit of log price
-LOADING_SD = 0.09
+LOADING_SD = 0.09  # of the log loading: a wide test, so that a small book can measure θ
+FREQUENCY_THETA, SEVERITY_THETA = 0.35, 0.12  # buyers then cost about a third more than the market
 SEEN_BY_COMPETITORS = 0.55  # correlation of v with their price
-COMPETITORS = 7
-LOSS_RATIO = 0.55
-CANCELLED = 0.15
+COMPETITORS = 7  # beside us on the comparison site
+LOSS_RATIO = 0.55  # of the technical price, on the whole market
+CANCELLED = 0.15  # of policies, at a uniform time in their year
+
+
+def book_text(form: Literal["csv", "parquet"] = "csv") -> str:
+    """The book file that describes a market's two files."""
+    return _in_form(
+        files("insurance_assets.simulate").joinpath("book.toml").read_text("utf-8"), form
+    )
+
+
+def _in_form(book: str, form: str) -> str:
+    return book.replace('.csv"', f'.{form}"')
 
 
 @dataclass(frozen=True)
 class Market:
     """The insurer's two files, and the truth that it cannot see.
 
-    `truth` has a row for each quote: the market's `frequency`, `severity` and `pure_premium` for
-    its factors, the Gamma `dispersion` of one claim, and `conversion`, the chance of a sale given
-    the factors and the loading, with `price_effect`, its slope in log price.
+    Attributes
+    ----------
+    quotes, claims
+        The files.
+    truth
+        A row for each quote: the market's `frequency`, `severity` and `pure_premium` for its
+        factors, the Gamma `dispersion` of one claim, and `conversion`, the chance of a sale given
+        the factors and the loading, with `price_effect`, its slope in log price. Where shoppers
+        quote again, `share` is the part of a shopper that the row stands for.
+    book
+        The text of their book file.
     """
 
     quotes: pl.DataFrame
     claims: pl.DataFrame
     truth: pl.DataFrame
+    book: str = field(default_factory=book_text)
 
     @property
     def means(self) -> dict[str, float]:
-        """Each response over all quotes: for a year of cover or, for severity, for a claim."""
-        frequency = float(self.truth["frequency"].to_numpy().mean())
-        cost = float(self.truth["pure_premium"].to_numpy().mean())
+        """Each response over the market: for a year of cover or, for severity, for a claim."""
+        share = self.truth["share"].to_numpy() if "share" in self.truth.columns else None
+        frequency, cost = (
+            float(np.average(self.truth[name].to_numpy(), weights=share))
+            for name in ("frequency", "pure_premium")
+        )
         return {"frequency": frequency, "severity": cost / frequency, "pure_premium": cost}
 
     def write(self, folder: Path, form: Literal["csv", "parquet"] = "csv") -> Path:
         """Write the quotes, the claims and their book into a folder, and return the book's path."""
         folder.mkdir(parents=True, exist_ok=True)
         path = folder / "book.toml"
-        path.write_text(book_text(form), "utf-8")
+        path.write_text(_in_form(self.book, form), "utf-8")
         for name, table in (("quotes", self.quotes), ("claims", self.claims)):
             write = table.write_csv if form == "csv" else table.write_parquet
             write(folder / f"{name}.{form}")
         return path
-
-
-def book_text(form: Literal["csv", "parquet"] = "csv") -> str:
-    """The book file that describes a market's two files."""
-    book = files("insurance_assets.simulate").joinpath("book.toml").read_text("utf-8")
-    return book.replace('.csv"', f'.{form}"')
 
 
 def simulate_market(
@@ -68,25 +86,63 @@ def simulate_market(
     seed: int = 0,
     *,
     conversion: float = 0.3,
-    frequency_theta: float = 0.35,
-    severity_theta: float = 0.12,
+    frequency_theta: float = FREQUENCY_THETA,
+    severity_theta: float = SEVERITY_THETA,
 ) -> Market:
-    """Three years of quotes. With both θ at 0, buyers are like other risks with their factors."""
+    """Three years of quotes, in which buying is exactly as the control function assumes.
+
+    Parameters
+    ----------
+    quotes
+        The number of rows.
+    seed
+        Of the random numbers.
+    conversion
+        The share that bind.
+    frequency_theta, severity_theta
+        The strength of hidden selection. With both at 0, buyers are like other risks with their
+        factors.
+
+    Returns
+    -------
+    Market
+    """
     rng = np.random.default_rng(seed)
     risks = draw_risks(quotes, rng)
-    truth = true_risk(risks).with_columns(pure_premium=pl.col("frequency") * pl.col("severity"))
-
-    # The part of v that competitors miss is half the customer's own, and half new at each quote.
-    customer = risks["customer_id"].to_numpy()
-    seen = rng.standard_normal(quotes)
-    missed = rng.standard_normal(customer.max() + 1)[customer] + rng.standard_normal(quotes)
-    hidden = SEEN_BY_COMPETITORS * seen + np.sqrt((1 - SEEN_BY_COMPETITORS**2) / 2) * missed
-
+    seen, hidden = draw_hidden(risks, rng)
     loading = rng.normal(0, LOADING_SD, quotes).round(3)
-    index = truth["appeal"].to_numpy() - PRICE_SENSITIVITY * loading
-    index += brentq(lambda shift: ndtr(index + shift).mean() - conversion, -10, 10, xtol=1e-6)
-    bound = index + hidden > 0
+    index = buying_index(true_risk(risks), loading, conversion)
+    thetas = frequency_theta, severity_theta
+    return settle(risks, seen, hidden, loading, index, index + hidden > 0, thetas, rng)
 
+
+def draw_hidden(risks: pl.DataFrame, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """What competitors see of v, and v. Of the rest, half is the customer's own and half is new."""
+    customer = risks["customer_id"].to_numpy()
+    seen = rng.standard_normal(risks.height)
+    missed = rng.standard_normal(customer.max() + 1)[customer] + rng.standard_normal(risks.height)
+    return seen, SEEN_BY_COMPETITORS * seen + np.sqrt((1 - SEEN_BY_COMPETITORS**2) / 2) * missed
+
+
+def buying_index(truth: pl.DataFrame, loading: np.ndarray, conversion: float) -> np.ndarray:
+    """Each quote's a, at the level that gives this conversion."""
+    index = truth["appeal"].to_numpy() - PRICE_SENSITIVITY * loading
+    return index + brentq(lambda shift: ndtr(index + shift).mean() - conversion, -10, 10, xtol=1e-6)
+
+
+def settle(
+    risks: pl.DataFrame,
+    seen: np.ndarray,
+    hidden: np.ndarray,
+    loading: np.ndarray,
+    index: np.ndarray,
+    bound: np.ndarray,
+    thetas: tuple[float, float],
+    rng: np.random.Generator,
+) -> Market:
+    """Price the quotes, and draw the terms and claims of those that bound."""
+    quotes, (frequency_theta, severity_theta) = risks.height, thetas
+    truth = true_risk(risks).with_columns(pure_premium=pl.col("frequency") * pl.col("severity"))
     technical_price = truth["pure_premium"].to_numpy() / LOSS_RATIO
     their_loading = SEEN_BY_COMPETITORS * seen / PRICE_SENSITIVITY
     undercut = rng.binomial(COMPETITORS, ndtr((loading - their_loading) / 0.1))

@@ -10,9 +10,10 @@ import polars as pl
 from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
+from insurance_assets.modelling.weighted_market import predictor_columns
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
-from insurance_assets.stages.selection.propensity import kinds_of_business, predictor_columns
+from insurance_assets.stages.selection.propensity import kinds_of_business
 from insurance_assets.stats.effects.elasticity import Effect, PriceModel
 from insurance_assets.stats.glm.sandwich import critical_value
 from insurance_assets.stats.nuisance.learners import Learner
@@ -41,7 +42,7 @@ SCHEMA = pa.DataFrameSchema(
 )
 VARIATION = Check("price_variation", "The price varies by 1% or more among like quotes.")
 
-_FEWEST_QUOTES = 200
+_FEWEST_QUOTES = 200  # with fewer, each fold's model of the price has too little to learn from
 _TOTALS = {"conversion": "bound", "frequency": "claim_count", "pure_premium": "claim_amount"}
 _RANK = re.compile(r"rank|position", re.IGNORECASE)
 _HIDDEN_RISK = (
@@ -156,7 +157,7 @@ def _effects(book: Book, quotes: pl.DataFrame) -> tuple[float, dict[str, Effect]
         propensity = propensity.clip(propensity_floor(propensity, book.selection.clip_quantile))
     outcome = "pure_premium" if book.has_amounts else "frequency"
     total = quotes[_TOTALS[outcome]].to_numpy()
-    if total.any():
+    if book.responses and total.any():
         learner, exposure = Learner("log", model.boosted), quotes["exposure"].to_numpy()
         effects[outcome] = model.effect_on_buyers(learner, total, exposure, bound, propensity)
     return model.spread, effects

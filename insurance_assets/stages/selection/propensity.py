@@ -9,6 +9,7 @@ import polars as pl
 from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
+from insurance_assets.modelling.weighted_market import predictor_columns
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
 from insurance_assets.stats.arrays import Mask, Vector
@@ -32,6 +33,33 @@ SCHEMA = pa.DataFrameSchema(
         "fit_weight": columns.amount("What models use: the weight, evened out if it is heavy."),
     }
 )
+_SEGMENT = {"factor": columns.text("A factor or covariate."), "level": columns.text("Its level.")}
+DETAILS = {
+    "calibration": pa.DataFrameSchema(
+        {
+            "business": columns.text("All quotes, or new business and renewals apart."),
+            "quotes": columns.count("In a tenth of them, by propensity."),
+            "expected": columns.probability("Their mean propensity."),
+            "actual": columns.probability("Their conversion."),
+        }
+    ),
+    "overlap": pa.DataFrameSchema(
+        {
+            **_SEGMENT,
+            "quotes": columns.count("The segment's quotes."),
+            "buyers": columns.count("Those that bound."),
+            "propensity": columns.amount("Their mean propensity."),
+            "conversion": columns.probability("Buyers over quotes."),
+        }
+    ),
+    "balance": pa.DataFrameSchema(
+        {
+            **_SEGMENT,
+            "unweighted": columns.number("Buyers less the market, in standard deviations."),
+            "weighted": columns.number("The same, with buyers weighted."),
+        }
+    ),
+}
 
 CALIBRATION = Check("calibration", "Conversion is within 10% of the propensity, tenth by tenth.")
 OVERLAP = Check("overlap", "Every segment converts at a twentieth of the book's rate or more.")
@@ -59,15 +87,8 @@ def stages(book: Book) -> list[Stage]:
                 "selection.clip_quantile",
             ),
             lineage={"propensity": used, "weight": used, "fit_weight": used},
+            details=DETAILS,
         )
-    ]
-
-
-def predictor_columns(book: Book) -> list[str]:
-    """The columns of `experience` that describe a risk: factors and covariates, no instruments."""
-    return [
-        *(f"{'value' if f.kind == 'linear' else 'factor'}.{n}" for n, f in book.factors.items()),
-        *(f"covariate.{name}" for name in book.selection.covariates),
     ]
 
 
@@ -91,7 +112,8 @@ def _compute(inputs: Inputs) -> Output:
     fit_weight = weights_for_fits(weight, factors, bound)
 
     described = experience.select(
-        *(f"factor.{name}" for name in book.factors), pl.col(r"^covariate\..*$", "^renewal$")
+        *(f"factor.{name}" for name, f in book.factors.items() if f.kind != "credibility"),
+        pl.col(r"^covariate\..*$", "^renewal$"),
     )
     described.columns = [name.partition(".")[2] or "(renewal)" for name in described.columns]
     details = {
@@ -170,7 +192,8 @@ def _overlap(segments: pl.DataFrame, conversion: float) -> Finding:
         more = f", and {scarce.height - 3} more" if scarce.height > 3 else ""
         message = (
             f"Almost nobody buys in {named}{more}. No weight can stand in for them, so market "
-            "figures there are extrapolated. If these quotes are declined, leave them out."
+            "figures there are extrapolated. If we declined these quotes, name the column "
+            "that says so as declined under [quotes]."
         )
     return OVERLAP.at_least(judged["conversion"][0] / conversion, SCARCE, message)
 

@@ -1,24 +1,24 @@
 """Is there selection on what we cannot see, and which correction do the later fits use?"""
 
+from typing import Any
+
 import numpy as np
 import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
-from insurance_assets.modelling.correction import FIRST_STAGE, INFLUENCE, Probit
-from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
-from insurance_assets.modelling.spec import SETTINGS, spec_of, specs
-from insurance_assets.modelling.terms import columns_of
+from insurance_assets.modelling import correction, price_test, quote_log, selection_checks, thetas
+from insurance_assets.modelling.market import Market
+from insurance_assets.modelling.portfolio import portfolio_inputs
+from insurance_assets.modelling.selection_checks import plain
+from insurance_assets.modelling.spec import SETTINGS, ModelSpec, specs
 from insurance_assets.pipeline import columns as col
-from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
+from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
 from insurance_assets.stats.sample_selection.control_function import (
     STRONG_INSTRUMENT,
     THETA_LIMIT,
-    FirstStage,
     ThetaEstimate,
-    estimate_theta,
-    fit_first_stage,
 )
 from insurance_assets.stats.sample_selection.heckman import second_step
 
@@ -42,6 +42,12 @@ SCHEMA = pa.DataFrameSchema(
 INSTRUMENTS = Check("instrument_strength", "The instruments' first-stage F is 10 or more.")
 THETA = Check("theta_in_range", "No theta ran to the limit of its search.")
 
+_OUTCOMES = {
+    "none": "No correction is applied.",
+    "weighting": "Fits are weighted by propensity, which corrects for what is observed only.",
+    "control_function": "Fits use the control function.",
+}
+
 
 def stages(book: Book) -> list[Stage]:
     if not (book.has_selection and book.responses):
@@ -55,147 +61,165 @@ def stages(book: Book) -> list[Stage]:
             "selection_test",
             "A response, its test for hidden selection, and the correction that later fits use.",
             portfolio_inputs(book),
-            SCHEMA,
+            thetas.by_peril(SCHEMA, book),
             settle_correction,
-            (INSTRUMENTS, THETA),
-            (
-                *SETTINGS,
-                "selection.method",
-                "selection.instruments",
-                "models.responses",
-            ),
+            (INSTRUMENTS, THETA, *selection_checks.CHECKS),
+            (*SETTINGS, *quote_log.SETTINGS, "selection.method", "models.responses"),
             {"theta": outcomes + instruments, "first_stage_f": [outcomes[0], *instruments]},
-            {"first_stage": FIRST_STAGE, "influence": INFLUENCE},
+            {**correction.DETAILS, **thetas.DETAILS, "price_test": price_test.SCHEMA},
         )
     ]
 
 
 def settle_correction(inputs: Inputs) -> Output:
-    book, portfolio = inputs.book, Portfolio(inputs)
-    if portfolio.quotes["bound"].all():
+    book = inputs.book
+    if inputs.table("experience")["bound"].all():
         note = "Every quote bound, so there is no selection to correct."
-        return Output(
-            _table(book, "none", np.nan, {}, {}), headlines={"method": "none"}, notes=[note]
-        )
+        rows = [{"method": "none"} for _ in specs(book)]
+        return Output(_table(book, rows), headlines={"method": "none"}, notes=[note])
 
-    buying = Probit(portfolio)
-    first = _first_stage(buying)
-    estimates = _thetas(buying, first) if first.f_statistic > 0 else {}
-    method, reason = _choose_method(book, first.f_statistic)
-    findings = []
+    market = Market.fit(inputs)
+    buying, shopping = market.buying, market.shopping
+    strength = 0.0 if shopping.repeats and not buying.log.instruments else buying.first.f_statistic
+    method, reason = _choose_method(market, strength)
+    estimates = thetas.estimate_thetas(market) if strength > 0 else {}
+    fitted = {key: found.correction for key, found in estimates.items()}
+    details = correction.to_tables(buying, shopping.quotes["row"], shopping.buyers, fitted)
+    notes = [reason, *_account(market, method)]
+    if estimates and market.theta_factor:
+        details["segments"] = thetas.by_segment(market, fitted)
+    if method == "control_function":
+        details["buying"] = thetas.points(market, fitted)
+    if not strength >= STRONG_INSTRUMENT:
+        details["price_test"] = price_test.price_test_sizes(market)
+        notes += price_test.advice(details["price_test"], shopping.quotes.height)
+
+    rows = []
+    for spec in specs(book):
+        row: dict[str, Any] = {"method": method, "first_stage_f": strength}
+        if found := estimates.get(spec.key):
+            row |= {"theta": found.theta, "std_error": found.std_error, "p_value": found.p_value}
+            try:
+                row |= _heckman(market, spec, found) if spec.per_claim else {}
+            except DataError as error:  # a cross-check is no reason to lose the run
+                notes.append(str(error))
+        rows.append(row)
+
+    findings = [_in_range(estimates)] if estimates else []
     if book.selection.instruments or book.selection.method == "auto":
-        findings.append(
-            INSTRUMENTS.at_least(np.nan_to_num(first.f_statistic), STRONG_INSTRUMENT, reason)
-        )
-    if estimates:
-        largest = max(estimates, key=lambda response: abs(estimates[response].theta))
-        message = f"The largest theta is {estimates[largest].theta:.2f}, for {largest}."
-        findings.append(THETA.at_most(abs(estimates[largest].theta), THETA_LIMIT - 0.01, message))
-
-    probit = pl.DataFrame(
-        {
-            "term": [term.name for term in buying.terms],
-            "coef": first.coef,
-            "covariance": first.covariance.tolist(),
-            **{response: found.correction.gradient[-1] for response, found in estimates.items()},
-        }
-    )
-    details = {"first_stage": probit}
-    if estimates:
-        details["influence"] = pl.DataFrame(
-            {r: t.correction.influence[:, -1] for r, t in estimates.items()}
-        ).with_columns(customer=pl.int_range(pl.len()))
-    heckman, notes = {}, [reason]
-    try:
-        heckman = _heckman(portfolio, estimates["severity"]) if "severity" in estimates else {}
-    except DataError as error:  # a cross-check is no reason to lose the run
-        notes.append(str(error))
+        findings.insert(0, INSTRUMENTS.at_least(np.nan_to_num(strength), STRONG_INSTRUMENT, reason))
+    # Pure premium's claims are those of the other two again, with more noise.
+    tested = [
+        e for key, e in estimates.items() if not (book.has_counts and key.endswith("pure_premium"))
+    ]
     return Output(
-        _table(book, method, first.f_statistic, estimates, heckman),
+        _table(book, rows),
         details,
         headlines={
             "method": method,
-            "first_stage_f": first.f_statistic if book.selection.instruments else None,
-            **{f"theta_{response}": found.theta for response, found in estimates.items()},
+            "first_stage_f": strength if book.selection.instruments else None,
+            "episodes": len(buying.decisions.rows),
+            **{f"theta_{key}": found.theta for key, found in estimates.items()},
         },
-        findings=findings,
+        findings=findings + selection_checks.findings(market, tested) * (method != "none"),
         notes=notes,
     )
 
 
-def _first_stage(buying: Probit) -> FirstStage:
-    portfolio, terms, quotes = buying.portfolio, buying.terms, buying.portfolio.quotes
-    design = terms.design(columns_of(terms, quotes), quotes.height)
-    rated = portfolio.terms.by_factor
-    instruments = np.array([t.kind != "intercept" and t.factor not in rated for t in terms])
-    clusters = quotes["cluster"].to_numpy() if portfolio.inputs.book.quotes.customer else None
-    return fit_first_stage(design, quotes["bound"].to_numpy(), instruments, clusters)
-
-
-def _thetas(buying: Probit, first: FirstStage) -> dict[str, ThetaEstimate]:
-    """Frequency comes first, asked for or not: the other two need its θ."""
-    book = buying.portfolio.inputs.book
-    estimates: dict[str, ThetaEstimate] = {}
-    for asked in specs(book):
-        counts = spec_of(book, "frequency", asked.peril)
-        for spec in (counts, asked) if book.has_counts else (asked,):
-            if spec.key not in estimates:
-                frequency = estimates[counts.key].correction if counts.key in estimates else None
-                sample, places = buying.portfolio.training(spec)
-                start = buying.at(spec, first, frequency, 0.0)
-                estimates[spec.key] = estimate_theta(sample, start, places)
-    return estimates
-
-
-def _choose_method(book: Book, strength: float) -> tuple[str, str]:
+def _choose_method(market: Market, strength: float) -> tuple[str, str]:
     """The method and the reason. Choosing by the test of θ would bias all that follows."""
-    asked = book.selection.method
-    if not book.selection.instruments:
-        evidence = "No instrument is named, so selection on what is not observed cannot be tested."
+    selection, aliased = market.inputs.book.selection, _aliased(market)
+    if not selection.instruments:
+        evidence = [
+            "No instrument is named, so selection on what is not observed cannot be tested."
+        ]
+    elif len(aliased) == len(selection.instruments):
+        evidence = aliased
     elif strength < STRONG_INSTRUMENT:
-        evidence = (
-            f"The instruments are weak (first-stage F {strength:.1f}), so theta is unreliable."
-        )
+        weak = f"The instruments are weak (first-stage F {strength:.1f}), so theta is unreliable."
+        evidence = [*aliased, weak]
     else:
-        evidence = f"The instruments are strong (first-stage F {strength:,.0f})."
-    if asked == "control_function" and not strength > 0:
-        raise DataError(
-            "The control function needs an instrument that varies apart from the factors. "
-            'Name one in [selection] instruments, or set method = "weighting".'
+        evidence = [*aliased, f"The instruments are strong (first-stage F {strength:,.0f})."]
+    if selection.method == "control_function" and not strength > 0:
+        remedy = (
+            "The control function needs an instrument that varies apart from the factors"
+            + ", over at least four review periods" * bool(selection.review)
+            + '. Name one in [selection] instruments, or set method = "weighting".'
         )
+        raise DataError(" ".join([*aliased, remedy]))
     automatic = "control_function" if strength >= STRONG_INSTRUMENT else "weighting"
-    method = automatic if asked == "auto" else asked
-    outcome = {
-        "none": "No correction is applied.",
-        "weighting": "Fits are weighted by propensity, which corrects for what is observed only.",
-        "control_function": "Fits use the control function.",
-    }
-    return method, f"{evidence} {outcome[method]}"
+    method = automatic if selection.method == "auto" else selection.method
+    return method, " ".join([*evidence, _OUTCOMES[method]])
 
 
-def _heckman(portfolio: Portfolio, severity: ThetaEstimate) -> dict[str, float]:
-    sample, places = portfolio.training(spec_of(portfolio.inputs.book, "severity"))
-    correction = severity.correction.take(places)
-    index = correction.index + correction.theta[0]
-    probit, covariance = correction.first_stage, correction.first_stage_covariance
+def _aliased(market: Market) -> list[str]:
+    """A sentence for each instrument that says nothing of its own."""
+    buying = market.buying
+    repeats: dict[str, tuple[str, ...]] = dict(market.shopping.repeats)
+    for f in buying.log.instruments:
+        if not (buying.terms_of(f.name) & ~buying.first.aliased).any():
+            repeats[f.name] = buying.repeated_by(f.name)
+    return [
+        f"The instrument {plain(name)!r} is aliased: it "
+        + (f"repeats {' and '.join(repr(plain(o)) for o in of)}." if of else "does not vary.")
+        for name, of in repeats.items()
+    ]
+
+
+def _account(market: Market, method: str) -> list[str]:
+    """What was done to the log, and what was added to the probit."""
+    book, buying, notes = market.inputs.book, market.buying, []
+    quotes, episodes = len(buying.log), len(buying.decisions.rows)
+    if apart := market.shopping.portfolio.quotes.height - quotes:
+        users = "The market's means" if method == "none" else "The models and the market's means"
+        notes.append(f"{users} rest on new business, without the {apart:,} renewal offers.")
+    if episodes < quotes:
+        notes.append(
+            f"The {quotes:,} quotes make {episodes:,} shopping episodes, each judged by its best "
+            "offer."
+        )
+    if premium := quote_log.technical_premium(book):
+        notes += [
+            f"{name!r} is used by its residual, given the factors and {premium!r}."
+            for name in quote_log.ranks(book)
+        ]
+    for first, second in buying.added:
+        if (first, second) in buying.slopes:
+            notes.append(f"{plain(second)!r} moves buying more in some levels of {first!r}.")
+        else:
+            notes.append(f"Buying depends on {first!r} and {second!r} together.")
+    if market.theta_factor:
+        notes.append(f"Theta differs across {market.theta_factor!r}, and is shown as its mean.")
+    if any((thin := market.thin(spec)) is not None and thin.any() for spec in specs(book)):
+        notes.append("Its levels with few claims take the theta of its largest.")
+    return notes
+
+
+def _in_range(estimates: dict[str, ThetaEstimate]) -> Finding:
+    values = {key: thetas.by_level(found.correction) for key, found in estimates.items()}
+    extremes = {key: value[np.abs(value).argmax()] for key, value in values.items()}
+    largest = max(extremes, key=lambda key: abs(extremes[key]))
+    message = f"The largest theta is {extremes[largest]:.2f}, for {largest}."
+    if abs(extremes[largest]) > THETA_LIMIT - 0.01:
+        message += " The data cannot tell how large it is: it needs more claims, or a wider test."
+    return THETA.at_most(abs(extremes[largest]), THETA_LIMIT - 0.01, message)
+
+
+def _heckman(market: Market, spec: ModelSpec, severity: ThetaEstimate) -> dict[str, float]:
+    outcome = market.outcome(spec)
+    sample, own = outcome.sample, severity.correction.take(outcome.places)
     step = second_step(
-        sample.design, np.log(sample.y), probit, index, covariance, clusters=sample.clusters
+        sample.design,
+        np.log(sample.y),
+        own.first_stage,
+        own.index + own.by_role()[0],
+        own.first_stage_covariance,
+        clusters=sample.clusters,
     )
     return {"heckman_theta": step.coef[-1], "heckman_std_error": step.std_error[-1]}
 
 
-def _table(
-    book: Book,
-    method: str,
-    strength: float,
-    estimates: dict[str, ThetaEstimate],
-    heckman: dict[str, float],
-) -> pl.DataFrame:
-    rows = []
-    for response in book.responses:
-        row = {"response": response, "method": method, "first_stage_f": strength}
-        if found := estimates.get(response):
-            row |= {"theta": found.theta, "std_error": found.std_error, "p_value": found.p_value}
-        rows.append(row | (heckman if response == "severity" else {}))
-    schema = {name: column.dtype.type for name, column in SCHEMA.columns.items()}
-    return pl.DataFrame(rows, schema=schema).fill_nan(None)
+def _table(book: Book, rows: list[dict[str, Any]]) -> pl.DataFrame:
+    labels = ({"peril": spec.peril, "response": spec.response} for spec in specs(book))
+    rows = [label | row for label, row in zip(labels, rows, strict=True)]
+    return pl.DataFrame(rows, col.dtypes(thetas.by_peril(SCHEMA, book))).fill_nan(None)

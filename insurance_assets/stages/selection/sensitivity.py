@@ -2,22 +2,22 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandera.polars as pa
 import polars as pl
 
 from insurance_assets import plots
 from insurance_assets.book import Book
+from insurance_assets.errors import DataError, FitError
 from insurance_assets.modelling.market import Market
 from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
-from insurance_assets.modelling.spec import spec_of
+from insurance_assets.modelling.quote_log import Shopping
+from insurance_assets.modelling.spec import ModelSpec, specs
+from insurance_assets.modelling.thetas import by_peril
+from insurance_assets.modelling.weighted_market import WeightedMarket
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
-from insurance_assets.stages.selection.market_means import (
-    INPUTS,
-    ORIGINS,
-    SETTINGS,
-    weighted_buyers,
-)
+from insurance_assets.stages.selection.market_means import INPUTS, ORIGINS, SETTINGS, rows_of
 from insurance_assets.stats.sample_selection.bounds import GAMMAS
 from insurance_assets.stats.sample_selection.market_means import Segments
 
@@ -31,11 +31,15 @@ SCHEMA = pa.DataFrameSchema(
         "response": columns.text("For a year of cover; severity is for a claim."),
         "gamma": columns.amount("The most by which the odds of buying are off.", nullable=True),
         "theta": columns.number("The hidden selection that is assumed.", nullable=True),
-        "estimate": columns.number("AIPW, or the mean at this theta.", nullable=True),
+        "estimate": columns.number("AIPW, or the control function's mean.", nullable=True),
         "lower": columns.number("The least mean that the assumption allows.", nullable=True),
         "upper": columns.number("The greatest; a theta allows only one.", nullable=True),
         "ci_lower": columns.number("The lower end, less 95% sampling error.", nullable=True),
         "ci_upper": columns.number("The upper end, plus 95% sampling error.", nullable=True),
+        "assumption": columns.text(
+            "What is varied: the odds of buying, theta, or the shape of hidden risk.",
+            *("odds", "theta", "shape"),
+        ),
     }
 )
 
@@ -48,7 +52,7 @@ def stages(book: Book) -> list[Stage]:
             key="sensitivity",
             description="A response and a strength of hidden selection, with the market's mean.",
             inputs=portfolio_inputs(book) + INPUTS,
-            schema=SCHEMA,
+            schema=by_peril(SCHEMA, book),
             compute=_compute,
             settings=SETTINGS,
             lineage=dict.fromkeys(("estimate", "lower", "upper", "ci_lower", "ci_upper"), ORIGINS),
@@ -57,56 +61,82 @@ def stages(book: Book) -> list[Stage]:
 
 
 def _compute(inputs: Inputs) -> Output:
-    everyone_bound = inputs.table("experience")["bound"].all()
-    rows = _bounds(inputs) + ([] if everyone_bound else _curves(inputs))
-    schema = {name: column.dtype.type for name, column in SCHEMA.columns.items()}
-    table = pl.DataFrame(rows, schema).fill_nan(None)
-    last = table.filter(response=inputs.book.responses[-1], gamma=2).row(0, named=True)
+    book, test = inputs.book, inputs.table("selection_test")
+    market = None if inputs.table("experience")["bound"].all() else Market.stored(inputs)
+    shopping = market.shopping if market else Shopping(Portfolio(inputs))
+    rows = [r for peril in book.perils or [None] for r in _bounds(shopping, peril)]
+    notes = [] if market else ["Every quote binds, so no mean depends on who bought."]
+    if market:
+        rows += [_at_theta(market, spec, theta) for spec in specs(book) for theta in THETAS]
+    if market and test["method"][0] == "control_function":
+        for spec in specs(book):
+            try:
+                rows.append(_any_shape(market, spec))
+            except (DataError, FitError) as error:  # the rest of the table still stands
+                notes.append(f"The shape of hidden risk cannot be varied for {spec.name}. {error}")
+    table = pl.DataFrame(rows, columns.dtypes(by_peril(SCHEMA, book))).fill_nan(None)
+
+    priced = specs(book)[-1]
+    own = rows_of(table, priced)
+    last = own.filter(gamma=2).row(0, named=True)
+    notes += [
+        f"If hidden risk is not normal, the market's mean {priced.name} could be from {lower:.4g} "
+        f"to {upper:.4g}."
+        for lower, upper in own.filter(assumption="shape")["lower", "upper"].drop_nulls().rows()
+    ]
     return Output(
         table,
-        plots={"sensitivity": _plot(table, inputs.table("selection_test"))},
-        headlines={f"{last['response']}_{end}_at_gamma_2": last[end] for end in ("lower", "upper")},
-        notes=["Every quote binds, so no mean depends on who bought."] * everyone_bound,
+        plots={"sensitivity": _plot(table, test, specs(book))},
+        headlines={f"{priced.key}_{end}_at_gamma_2": last[end] for end in ("lower", "upper")},
+        notes=notes,
     )
 
 
-def _bounds(inputs: Inputs) -> list[dict[str, Any]]:
-    buyers = weighted_buyers(inputs)
-    market = Segments.whole(inputs.table("experience")["cluster"].to_numpy())
+def _bounds(shopping: Shopping, peril: str | None) -> list[dict[str, Any]]:
+    weighted = WeightedMarket.of(shopping, peril)
+    buyers, market = weighted.buyers, Segments.whole(weighted.quotes["cluster"].to_numpy())
     means, rows = buyers.means(market), []
-    for response in inputs.book.responses:
+    for response in shopping.portfolio.inputs.book.responses:
         centre = means[response, "aipw"]
         for gamma, ends in zip(GAMMAS, buyers.bounds(response, centre, market), strict=True):
             low, high = (end.interval() for end in ends)
             rows.append(
-                {"response": response, "gamma": gamma, "estimate": centre.value[0]}
-                | {"lower": ends[0].value[0], "upper": ends[1].value[0]}
+                {"peril": peril, "response": response, "assumption": "odds", "gamma": gamma}
+                | {
+                    "estimate": centre.value[0],
+                    "lower": ends[0].value[0],
+                    "upper": ends[1].value[0],
+                }
                 | {"ci_lower": low[0][0], "ci_upper": high[1][0]}
             )
     return rows
 
 
-def _curves(inputs: Inputs) -> list[dict[str, Any]]:
-    market, rows = Market(Portfolio(inputs)), []
-    for response in inputs.book.responses:
-        for theta in THETAS:
-            mean = market.means(spec_of(inputs.book, response), theta=theta).row(0, named=True)
-            rows.append(
-                {"response": response, "theta": theta}
-                | dict.fromkeys(("estimate", "lower", "upper"), mean["estimate"])
-                | {"ci_lower": mean["lower"], "ci_upper": mean["upper"]}
-            )
-    return rows
-
-
-def _plot(table: pl.DataFrame, test: pl.DataFrame) -> "Figure":
-    responses = table.partition_by("response", maintain_order=True)
-    title = "The market's mean under hidden selection"
-    figure, axes = plots.figure(
-        len(responses), 2, title=title, size=(8, 0.6 + 2.2 * len(responses))
+def _at_theta(market: Market, spec: ModelSpec, theta: float) -> dict[str, Any]:
+    mean = market.means(spec, theta=theta).row(0, named=True)
+    return (
+        {"peril": spec.peril, "response": spec.response, "assumption": "theta", "theta": theta}
+        | dict.fromkeys(("estimate", "lower", "upper"), mean["estimate"])
+        | {"ci_lower": mean["lower"], "ci_upper": mean["upper"]}
     )
-    for pair, rows in zip(axes.reshape(-1, 2), responses, strict=True):
-        response = rows["response"][0]
+
+
+def _any_shape(market: Market, spec: ModelSpec) -> dict[str, Any]:
+    """The shape is fitted, so the range is all sampling error. It holds the normal's interval."""
+    both = pl.concat([market.means(spec, any_shape=True), market.means(spec)])
+    return (
+        {"peril": spec.peril, "response": spec.response, "assumption": "shape"}
+        | {"estimate": both["estimate"][0]}
+        | dict.fromkeys(("lower", "ci_lower"), both["lower"].min())
+        | dict.fromkeys(("upper", "ci_upper"), both["upper"].max())
+    )
+
+
+def _plot(table: pl.DataFrame, test: pl.DataFrame, models: list[ModelSpec]) -> "Figure":
+    title = "The market's mean under hidden selection"
+    figure, axes = plots.figure(len(models), 2, title=title, size=(8, 0.6 + 2.2 * len(models)))
+    for pair, spec in zip(axes.reshape(-1, 2), models, strict=True):
+        rows = rows_of(table, spec)
         for ax, grid in zip(pair, ("gamma", "theta"), strict=True):
             x, *band, lower, upper = (
                 rows.drop_nulls(grid)[name].to_numpy()
@@ -115,10 +145,14 @@ def _plot(table: pl.DataFrame, test: pl.DataFrame) -> "Figure":
             ax.fill_between(x, *band, color=plots.PALE, label="with 95% sampling error")
             for end in (lower, upper):
                 ax.plot(x, end, label="mean, or its bounds", **plots.series(0))
-            ax.set_ylabel(response.replace("_", " ").capitalize())
+            ax.set_ylabel(plots.plain(spec.title))
         pair[0].set_xlabel("Γ: the most by which the odds of buying are off")
         pair[1].set_xlabel("θ: above 0, keener buyers cost more")
-        if (theta := test.filter(response=response)["theta"][0]) is not None:
+        if (theta := rows_of(test, spec)["theta"][0]) is not None:
             pair[1].axvline(theta, color=plots.ACCENT, linestyle="--", label="θ as estimated")
+            for ends in rows.filter(assumption="shape")["lower", "upper"].drop_nulls().rows():
+                # Clipped to the curves' scale, which a wide range would otherwise flatten.
+                shown = np.clip(ends, *pair[1].get_ylim())
+                pair[1].vlines(theta, *shown, plots.ACCENT, linewidth=3, label="if not normal")
     plots.legend(figure)
     return figure

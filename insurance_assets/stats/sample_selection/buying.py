@@ -19,6 +19,7 @@ from insurance_assets.stats.arrays import Index, Mask, Vector, sum_by
 from insurance_assets.stats.design.matrix import Coded, Design
 from insurance_assets.stats.design.terms import Columns, Factor, Number, Terms, paired
 from insurance_assets.stats.glm.losses import ProbitLoss
+from insurance_assets.stats.glm.sandwich import solve
 from insurance_assets.stats.sample_selection.control_function import STRONG_INSTRUMENT
 from insurance_assets.stats.sample_selection.episodes import Decisions, find_episodes
 from insurance_assets.stats.sample_selection.probit import FirstStage, fit_first_stage
@@ -29,6 +30,7 @@ Pair = tuple[str, str]
 _MOST_ADDED = 4  # each costs a refit, and the strongest few carry nearly all the misfit
 _MOST_SLOPES = 24  # each is a dense column on every quote
 _MOST_CELLS = 150  # θ's model takes them too, and it has only the claims to fit them on
+_NEGLIGIBLE = 1e-6  # of a standardised column: rounding error
 _ROWS_A_CELL = 10  # with fewer, a column could be constant within cells by chance
 
 
@@ -89,9 +91,25 @@ class Buying:
 
     def design(self, rows: Index, moved: Columns | None = None) -> Design:
         """The probit's terms for the best offers to these quotes, with some columns `moved`."""
-        offers = self.decisions.offer[rows]
-        columns = {name: column[offers] for name, column in self.columns.items()}
+        columns, offers = self.columns, self.decisions.offer[rows]
+        if not np.array_equal(offers, np.arange(len(self.log))):
+            columns = {name: column[offers] for name, column in columns.items()}
         return self.terms.design({**columns, **(moved or {})}, len(rows))
+
+    def repriced(self, change: Vector) -> Design:
+        """The episodes' terms after a change in each one's log price.
+
+        Another instrument, such as a rank, follows the price as it did in the test.
+        """
+        test = self.terms.feature(str(self.log.price_test))
+        assert isinstance(test, Number)
+        columns, moved = self.decided.columns, {}
+        z = test.standardise(columns[test.name])
+        for f in self.log.instruments:
+            if isinstance(f, Number):
+                slope = z @ np.nan_to_num(columns[f.name]) / (z @ z or 1) / test.scale
+                moved[f.name] = columns[f.name] + slope * change
+        return self.design(self.decisions.rows, moved)
 
     @cached_property
     def decided(self) -> QuoteLog:
@@ -116,8 +134,16 @@ class Buying:
         )
         return replace(self, first=first)
 
-    def segments(self, factor: str | None, thin: Mask | None = None) -> tuple[str, Coded] | None:
-        """The factor across which θ differs, with each quote's level and each level's θ.
+    def repeated_by(self, instrument: str) -> tuple[str, ...]:
+        """The features and pairs of which an aliased instrument is a combination."""
+        design, kept = self.design(self.decisions.rows), ~self.first.aliased
+        gram = design.gram(np.ones(len(design)))
+        shares = solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, self.terms_of(instrument))])
+        needed = np.flatnonzero(kept)[(np.abs(shares) > _NEGLIGIBLE).any(axis=1)]
+        return tuple(dict.fromkeys(self.terms.terms[j].factor for j in needed if j))
+
+    def segments(self, factor: str | None, thin: Mask | None = None) -> Coded | None:
+        """Where θ differs across a factor: each quote's level, and each level's θ.
 
         A named `factor` has a θ for each level, and its `thin` levels share the largest's. Without
         one, where an instrument's slope differs by segment, θ is linear in the segment's slope.
@@ -141,7 +167,7 @@ class Buying:
             own = np.flatnonzero(share > 0 if thin is None else ~thin)
             contrast = np.eye(len(share))[:, own[np.argsort(-share[own], kind="stable")][1:]]
         contrast = np.column_stack([np.ones(len(share)), contrast - share @ contrast])
-        return name, Coded(self.columns[name], contrast)
+        return Coded(self.columns[name], contrast)
 
 
 def fit_buying(log: QuoteLog) -> Buying:
@@ -151,7 +177,7 @@ def fit_buying(log: QuoteLog) -> Buying:
     if log.episode_days and log.shoppers is not None and log.day is not None:
         episode = find_episodes(log.shoppers, log.day, log.episode_days)
         if episode.max() + 1 < len(log):
-            appeal = -log.columns[log.price_test] if log.price_test else buying.refit().index
+            appeal = -log.columns[log.price_test] if log.price_test else _rough_index(buying)
             buying = replace(buying, decisions=Decisions.of(episode, log.bound, log.day, appeal))
     buying = buying.refit()
     strength = buying.first.f_statistic
@@ -159,6 +185,14 @@ def fit_buying(log: QuoteLog) -> Buying:
         while len(buying.added) < _MOST_ADDED and (richer := _enrich(buying)):
             buying = richer
     return replace(buying, first=replace(buying.first, f_statistic=strength))
+
+
+def _rough_index(buying: Buying) -> Vector:
+    """Each quote's a, as if it stood alone. It serves only to rank the offers in an episode."""
+    log = buying.log
+    design = buying.design(buying.decisions.rows)
+    instruments = buying.terms_of(*(f.name for f in log.instruments))
+    return design.matvec(fit_first_stage(design, log.bound, instruments, robust=False).coef)
 
 
 def _enrich(buying: Buying) -> Buying | None:
@@ -216,8 +250,8 @@ def _pairs(log: QuoteLog, most: int) -> Iterator[tuple[Factor, Factor, Index]]:
 def repeated_pair(log: QuoteLog, instrument: str) -> Pair | None:
     """Two factors whose cells fix an instrument: it is their interaction by another name."""
 
-    def fixed_by(cells: Index, values: Vector) -> bool:
-        any_one = np.zeros(cells.max() + 1)
+    def fixed_by(cells: Index, values: np.ndarray) -> bool:
+        any_one = np.zeros(int(cells.max()) + 1)
         any_one[cells] = values
         return bool(np.array_equal(any_one[cells], values, equal_nan=True))
 
@@ -225,6 +259,7 @@ def repeated_pair(log: QuoteLog, instrument: str) -> Pair | None:
     for a, b, cells in _pairs(glance, len(log) // _ROWS_A_CELL):
         if fixed_by(cells, glance.columns[instrument]):
             cells = log.columns[a.name].astype(np.intp) * len(b.levels) + log.columns[b.name]
-            if fixed_by(cells, log.columns[instrument]):
+            alone = any(fixed_by(log.columns[f.name], log.columns[instrument]) for f in (a, b))
+            if not alone and fixed_by(cells, log.columns[instrument]):
                 return a.name, b.name
     return None

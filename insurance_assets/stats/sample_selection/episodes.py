@@ -1,6 +1,7 @@
 """Shopping episodes: a customer who quotes many times makes one decision, and buys at most once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -44,12 +45,12 @@ class Decisions:
         episode[extra] = episode.max() + 1 + np.arange(len(extra))
         return cls(_first(episode, day, -appeal)[episode], len(extra))
 
-    @property
+    @cached_property
     def rows(self) -> Index:
         """The best offers, in order."""
         return np.flatnonzero(self.offer == np.arange(len(self.offer)))
 
-    @property
+    @cached_property
     def share(self) -> Vector:
         """The part of its episode that each quote is."""
         return 1 / np.bincount(self.offer)[self.offer]

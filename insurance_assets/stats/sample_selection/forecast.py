@@ -17,7 +17,6 @@ from scipy.special import log_ndtr, ndtr
 
 from insurance_assets.stats.arrays import Mask, Matrix, Vector, sum_by
 from insurance_assets.stats.design.matrix import Design
-from insurance_assets.stats.design.terms import Number
 from insurance_assets.stats.glm.correction import ControlFunction
 from insurance_assets.stats.glm.debias import fit_unpenalised
 from insurance_assets.stats.glm.losses import ProbitLoss
@@ -126,7 +125,7 @@ class Forecast:
     def at(self, change: Vector) -> dict[str, Figure]:
         """Each measure, when every quote's log price moves by its `change`."""
         offers, bound = self.buying.decisions.rows, self.buying.log.bound
-        after, price = self._moved(change[offers]), self.price[offers]
+        after, price = self.buying.repriced(change[offers]), self.price[offers]
         found = {
             "conversion": self._sales(after, 1.0 * bound, 1.0, 1.0),
             "premium": self._sales(
@@ -138,19 +137,6 @@ class Forecast:
             found["claims_cost"] = sum(others, first)
             found["loss_ratio"] = found["claims_cost"] / found["premium"]
         return found
-
-    def _moved(self, change: Vector) -> Design:
-        """Another instrument, such as a rank, follows the price as it did in the test."""
-        log = self.buying.decided
-        assert log.price_test is not None
-        test = self.buying.terms.feature(log.price_test)
-        assert isinstance(test, Number)
-        z, moved = test.standardise(log.columns[test.name]), {}
-        for f in log.instruments:
-            if isinstance(f, Number):
-                slope = z @ np.nan_to_num(log.columns[f.name]) / (z @ z) / test.scale
-                moved[f.name] = log.columns[f.name] + slope * change
-        return self.buying.design(self.buying.decisions.rows, moved)
 
     @cached_property
     def _before(self) -> Design:

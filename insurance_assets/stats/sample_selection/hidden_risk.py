@@ -6,12 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from insurance_assets.stats.arrays import Index, Vector
+from insurance_assets.stats.arrays import Index
 from insurance_assets.stats.design.matrix import Coded, Design
 from insurance_assets.stats.design.terms import Number, Terms
 from insurance_assets.stats.glm.correction import ControlFunction
 from insurance_assets.stats.glm.debias import Estimate, debias
-from insurance_assets.stats.glm.population import population_means
 from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.sample_selection.buying import Buying
 from insurance_assets.stats.sample_selection.control_function import (
@@ -125,17 +124,6 @@ class HiddenRisk:
         return replace(
             found, terms=terms, coef=found.coef[kept], covariance=found.covariance[kept][:, kept]
         )
-
-    def means(
-        self,
-        model: Estimate,
-        per: Estimate | None = None,
-        segments: Design | None = None,
-        design: Design | None = None,
-    ) -> tuple[Vector, Vector]:
-        """`population_means` over the log, in which each episode counts once."""
-        design = self.market_design(model.terms) if design is None else design
-        return population_means(model, design, segments, per, self.buying.decisions.share)
 
     def market_design(self, terms: Terms) -> Design:
         """For every quote in the log."""
