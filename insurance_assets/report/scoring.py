@@ -10,12 +10,15 @@ import polars as pl
 
 from insurance_assets.book import Book
 from insurance_assets.errors import BookError, DataError
-from insurance_assets.prepare.levels import MISSING
 from insurance_assets.prepare.risks import read_risks
 from insurance_assets.report.wording import counted
 from insurance_assets.store import Run
 from insurance_assets.store.tables import defused
-from insurance_assets.tariff.pricing import Tariff, read_coding, unpriceable
+from insurance_assets.tariff import Tariff
+from insurance_assets.tariff.arrays import evaluate, units_from_centre, unpriceable
+from insurance_assets.tariff.coding import Coded, code, describe_unseen, with_derived
+from insurance_assets.tariff.formula import make_room
+from insurance_assets.tariff.stored import read_tariff
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,9 @@ class Scored:
     notes: Sequence[str]
 
 
-def score_file(path: str, run: Run, *, unseen_as_base: bool = False) -> Scored:
+def score_file(
+    path: str, run: Run, *, unseen_as_base: bool = False, query: str | None = None
+) -> Scored:
     """The file's own rows and columns, then the prices, then the run's id."""
     if run.status != "complete":
         raise BookError(
@@ -34,10 +39,14 @@ def score_file(path: str, run: Run, *, unseen_as_base: bool = False) -> Scored:
     book = Book.model_validate(run.start.settings)
     if not book.responses:
         raise BookError(f"The book {book.name} has no claims, so it has no tariff to price with.")
-    risks = read_risks(path, book, read_coding(run))
-    notes = list(risks.notes)
-    if risks.unseen.height:
-        unseen = _describe(risks.unseen)
+    tariff = read_tariff(run)
+    optional = [name for name, factor in tariff.factors.items() if factor.optional]
+    covers = [name for p in tariff.perils if p.covered for name in tariff.operands[p.covered]]
+    needed = [name for name in tariff.factors if name not in optional] + covers
+    risks = read_risks(path, book, needed, optional, query)
+    coded, notes = code(tariff, with_derived(tariff, risks.typed)), list(risks.notes)
+    if coded.unseen.height:
+        unseen = describe_unseen(coded.unseen)
         if not unseen_as_base:
             raise DataError(
                 f"{path} has levels that the run never saw: {unseen}. Correct them, or pass "
@@ -45,55 +54,31 @@ def score_file(path: str, run: Run, *, unseen_as_base: bool = False) -> Scored:
             )
         notes.append(f"Priced as the base level, because the run never saw them: {unseen}.")
 
-    prices = Tariff.read(run).price(risks.coded)
+    prices = evaluate(tariff.calculation, coded, tariff.figures)
     if len(far := unpriceable(prices)):
         raise DataError(
             f"{counted(len(far), 'row')} of {path} cannot be priced, because a number is far "
             f"outside the data. The first is row {far[0] + 1:,} below the header. Check its units."
         )
-    notes += _extrapolated(risks.coded, run)
+    notes += _extrapolated(tariff, coded, run)
     added = prices.with_columns(run=pl.lit(run.id, pl.Enum([run.id])))
-    renamed = _make_room(risks.table.columns, added.columns)
+    renamed = make_room(risks.table.columns, added.columns)
     notes += [f"The file's own column {old} is kept as {new}." for old, new in renamed.items()]
     return Scored(risks.table.rename(renamed).hstack(added), notes)
 
 
-def _extrapolated(coded: pl.DataFrame, run: Run) -> list[str]:
+def _extrapolated(tariff: Tariff, coded: Coded, run: Run) -> list[str]:
     """A slope goes on for ever, so a value in the wrong unit would be priced without a word."""
-    notes = []
-    for name, least, most in run.table("prices", "ranges").rows():
+    notes, reach = [], units_from_centre(tariff, coded)
+    seen = run.table("prices", "ranges").filter(pl.col("factor").is_in(reach.columns))
+    for name, least, most in seen.rows():
         margin = (most - least) / 2
-        if far := int((~coded[f"value.{name}"].is_between(least - margin, most + margin)).sum()):
+        if far := int((~reach[name].is_between(least - margin, most + margin)).sum()):
             notes.append(
                 f"{name} is far outside the run's data in {counted(far, 'row')}, where its slope "
                 "is extrapolated. Check its units."
             )
     return notes
-
-
-def _describe(unseen: pl.DataFrame, shown: int = 10) -> str:
-    commonest = unseen.sort("rows", descending=True, maintain_order=True).head(shown)
-    parts = [
-        f"{factor} {'missing' if level == MISSING else f'= {level!r}'} ({counted(rows, 'row')})"
-        for factor, level, rows in commonest.rows()
-    ]
-    if unseen.height > shown:
-        parts.append(f"and {unseen.height - shown:,} more")
-    return ", ".join(parts)
-
-
-def _make_room(own: list[str], added: list[str]) -> dict[str, str]:
-    """New names for the columns that the prices would overwrite, in any letter case."""
-    taken = {name.casefold() for name in own}
-    renamed = {}
-    for name in own:
-        if name.casefold() in added:
-            free = f"{name}_input"
-            while free.casefold() in taken:
-                free += "_input"
-            taken.add(free.casefold())
-            renamed[name] = free
-    return renamed
 
 
 def writer_for(out: Path) -> Callable[[pl.DataFrame], None]:

@@ -1,20 +1,20 @@
 """What a retraining means for the book: drift in the mix of business, and changes in price."""
 
 from datetime import date
-from typing import Protocol
 
 import numpy as np
 import polars as pl
 
-from insurance_assets.book import Book
-from insurance_assets.prepare.ledger import build_ledger
-from insurance_assets.prepare.levels import encode
+from insurance_assets.errors import BookError, DataError
 from insurance_assets.prepare.screening import Sources
-from insurance_assets.store import Start
-from insurance_assets.tariff.pricing import Tables, Tariff, has_cost, read_coding
+from insurance_assets.review.results import Results
+from insurance_assets.tariff import Tariff
+from insurance_assets.tariff.arrays import evaluate
+from insurance_assets.tariff.coding import code, with_derived
 
 _PERCENTILES = {"lowest": 0, "5th percentile": 5, "25th percentile": 25, "median": 50}
 _PERCENTILES |= {"75th percentile": 75, "95th percentile": 95, "highest": 100}
+_CHANGES = {"figure": pl.String, "statistic": pl.String, "change": pl.Float64}
 _MIX = {
     "factor": pl.String,
     "stability_index": pl.Float64,
@@ -22,17 +22,6 @@ _MIX = {
     "before": pl.Float64,
     "after": pl.Float64,
 }
-
-
-class Results(Tables, Protocol):
-    """One side of a comparison. A finished run is one."""
-
-    @property
-    def start(self) -> Start: ...
-
-
-def book_of(run: Results) -> Book:
-    return Book.model_validate(run.start.settings)
 
 
 def mix_drift(old: Results, new: Results) -> pl.DataFrame:
@@ -67,50 +56,42 @@ def mix_drift(old: Results, new: Results) -> pl.DataFrame:
 def price_changes(old: Results, new: Results) -> pl.DataFrame | None:
     """The spread of new price over old, on the same quotes. An unseen level takes the base.
 
-    They are the new run's quotes, unless only the old run stored every factor of both.
+    They are the new run's quotes, unless only the old run stored every factor of both. The first
+    figure is the total's; those of the perils that both runs have follow it.
     """
-    responses = [book_of(run).responses for run in (old, new)]
-    shared = next(response for response in responses[1] if response in responses[0])
-    figure = "premium" if all(map(has_cost, responses)) else shared
-    for own, other in ((new, old), (old, new)):
-        if _can_price(other, quotes := _kept_quotes(own)):
-            ours = own.table("prices")[figure].to_numpy()
-            coded = encode(quotes.select(_rated(other)), read_coding(other))
-            theirs = Tariff.read(other).price(coded)[figure].to_numpy()
-            before, after = (theirs, ours) if own is new else (ours, theirs)
-            ratios = [
-                after.sum() / before.sum(),
-                *np.percentile(after / before, [*_PERCENTILES.values()]),
-            ]
-            return pl.DataFrame(
-                {
-                    "figure": figure,
-                    "statistic": ["total", *_PERCENTILES],
-                    "change": np.array(ratios) - 1,
-                }
-            )
+    tariffs = old.tariff, new.tariff
+    shared = [figure for figure in tariffs[1].figures if figure in tariffs[0].figures]
+    if not shared:
+        return None
+    total, of_perils = ("premium", "pure_premium") if "premium" in shared else (shared[0],) * 2
+    figures = [total, *(figure for figure in shared if figure.startswith(f"{of_perils}."))]
+    for side in (new, old):
+        try:
+            quotes = _kept_quotes(side)
+            before, after = (_priced(tariff, quotes, figures) for tariff in tariffs)
+        except (BookError, DataError):  # a column is absent, or is not what one tariff needs
+            continue
+        return pl.concat(_spread(before[figure], after[figure]) for figure in figures)
     return None
 
 
-def _rated(run: Results) -> list[str]:
-    return [name for name, factor in book_of(run).factors.items() if not factor.control]
+def _priced(tariff: Tariff, quotes: pl.DataFrame, figures: list[str]) -> pl.DataFrame:
+    return evaluate(tariff.calculation, code(tariff, with_derived(tariff, quotes)), figures)
 
 
-def _can_price(run: Results, quotes: pl.DataFrame) -> bool:
-    factors, rated = book_of(run).factors, _rated(run)
-    if not rated or not set(rated) <= set(quotes.columns):
-        return False
-    if any(factors[name].is_numeric and not quotes[name].dtype.is_numeric() for name in rated):
-        return False
-    logged = [name for name in rated if factors[name].transform == "log"]
-    return not any(column.le(0).any() for column in quotes.select(logged))
+def _spread(old: pl.Series, new: pl.Series) -> pl.DataFrame:
+    """Percentiles are over the quotes that had a price: one without the cover has none."""
+    before, after = old.to_numpy(), new.to_numpy()
+    if not (priced := before > 0).any():
+        return pl.DataFrame(schema=_CHANGES)
+    percentiles = np.percentile(after[priced] / before[priced], [*_PERCENTILES.values()])
+    changes = np.array([after.sum() / before.sum(), *percentiles]) - 1
+    return pl.DataFrame(
+        [[new.name] * len(changes), ["total", *_PERCENTILES], changes], _CHANGES, orient="col"
+    )
 
 
 def _kept_quotes(run: Results) -> pl.DataFrame:
-    """The quotes as typed, row for row with `experience`."""
-    book, as_of = book_of(run), run.start.as_of
-    claims = run.table("claims") if book.claims else None
-    sources = Sources.at(
-        book, run.table("quotes"), claims, date.fromisoformat(as_of) if as_of else None
-    )
-    return build_ledger(sources, run.table("rejected_rows")).quotes
+    as_of = date.fromisoformat(run.start.as_of) if run.start.as_of else None
+    sources = Sources.at(run.book, run.table("quotes"), None, as_of)
+    return sources.kept_quotes(run.table("rejected_rows"))

@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from insurance_assets.review.impact import Results, book_of, mix_drift, price_changes
+from insurance_assets.modelling.spec import ModelSpec, specs
+from insurance_assets.review.impact import mix_drift, price_changes
+from insurance_assets.review.results import Results
+from insurance_assets.store import Run
+from insurance_assets.tariff.tables import Rating
 
 
 class Movement(NamedTuple):
@@ -17,17 +21,21 @@ class Movement(NamedTuple):
     level: str | None
     before: str | None
     after: str | None
+    peril: str | None = None
 
 
 COLUMNS = dict.fromkeys(Movement._fields, pl.String)
-KINDS = ("factor", "level", "base_rate", "relativity", "shape", "mix", "price")
+KINDS = ("factor", "level", "peril", "base_rate", "relativity", "shape", "mix", "price")
 # A smaller change in a level's share of the business is not worth a line.
 LEAST_SHIFT = 0.01
 
 
 @dataclass(frozen=True)
 class Movements:
-    """The table is empty if nothing moved. `prices` is None if they cannot be compared."""
+    """The table is empty if nothing moved, and has `peril` only if a run has perils.
+
+    `prices` is None if they cannot be compared.
+    """
 
     table: pl.DataFrame
     mix: pl.DataFrame
@@ -35,28 +43,37 @@ class Movements:
     sentences: list[str]
 
 
-def compare(old: Results, new: Results) -> Movements:
+def compare(earlier: Run | Results, later: Run | Results) -> Movements:
+    old, new = (Results.of(run) if isinstance(run, Run) else run for run in (earlier, later))
     rows = list(_levels(old.table("factor_levels"), new.table("factor_levels")))
-    responses = [r for r in book_of(new).responses if r in book_of(old).responses]
-    for response in responses:
-        rows += _factors(old, new, response)
-        rows += _base_rate(old, new, response)
-        rows += _relativities(old, new, response)
-        rows += _shapes(old, new, response)
+    for spec in specs(new.book):
+        if spec.key in [known.key for known in specs(old.book)]:
+            before, after = (_rating(run, spec) for run in (old, new))
+            moved = [*_factors(before, after), *_base_rate(before, after)]
+            moved += [*_relativities(old, new, spec.key), *_shapes(old, new, spec.key)]
+            rows += [row._replace(response=spec.response, peril=spec.peril) for row in moved]
+    for peril in dict.fromkeys([*new.book.perils, *old.book.perils]):
+        states = ["present" if peril in run.book.perils else "absent" for run in (old, new)]
+        if states[0] != states[1]:
+            rows.append(Movement("peril", None, peril, None, *states, peril=peril))
     mix = mix_drift(old, new)
     rows += [
         Movement("mix", None, factor, level, f"{before:.1%}", f"{after:.1%}")
         for factor, _, level, before, after in mix.rows()
         if abs(after - before) >= LEAST_SHIFT
     ]
+    responses = set(old.book.responses) & set(new.book.responses)
     prices = price_changes(old, new) if responses else None
     if prices is not None and prices["change"].abs().gt(1e-12).any():
-        rows += [
-            Movement("price", figure, statistic, None, None, f"{change:+.1%}")
-            for figure, statistic, change in prices.rows()
-        ]
+        for figure, statistic, change in prices.rows():
+            response, _, peril = figure.partition(".")
+            rows.append(
+                Movement("price", response, statistic, None, None, f"{change:+.1%}", peril or None)
+            )
     table = pl.DataFrame(rows, COLUMNS, orient="row")
     sentences = _describe(table, mix)
+    if not old.book.perils and not new.book.perils:
+        table = table.drop("peril")
     if responses and prices is None:
         sentences.append("Prices cannot be compared: neither run stored every factor of the other.")
     return Movements(table, mix, prices, sentences)
@@ -82,36 +99,31 @@ def _base(levels: pl.DataFrame) -> str:
     return levels.filter("base")["level"][0]
 
 
-def in_tariff(relativities: pl.DataFrame) -> list[str]:
-    """The factors that move a price."""
-    return (
-        relativities.filter(pl.col("tariff") != 1)["factor"].unique(maintain_order=True).to_list()
-    )
+def _rating(run: Results, spec: ModelSpec) -> Rating:
+    peril = next(peril for peril in run.tariff.perils if peril.name == spec.peril)
+    return peril.models[spec.response].mean
 
 
-def _factors(old: Results, new: Results, response: str) -> Iterator[Movement]:
-    before, after = (in_tariff(run.table(f"{response}/relativities")) for run in (old, new))
+def _factors(old: Rating, new: Rating) -> Iterator[Movement]:
+    before, after = ([t.name for t in r.tables] + [s.factor for s in r.slopes] for r in (old, new))
     for factor in dict.fromkeys(after + before):
         states = ["in the tariff" if factor in used else "not in it" for used in (before, after)]
         if states[0] != states[1]:
-            yield Movement("factor", response, factor, None, *states)
+            yield Movement("factor", None, factor, None, *states)
 
 
-def _base_rate(old: Results, new: Results, response: str) -> Iterator[Movement]:
-    before, after = (
-        f"{run.table('prices', 'base_rates').filter(response=response)['base_rate'][0]:.6g}"
-        for run in (old, new)
-    )
+def _base_rate(old: Rating, new: Rating) -> Iterator[Movement]:
+    before, after = (f"{rating.base:.6g}" for rating in (old, new))
     if before != after:
-        yield Movement("base_rate", response, "base rate", None, before, after)
+        yield Movement("base_rate", None, "base rate", None, before, after)
 
 
-def _relativities(old: Results, new: Results, response: str) -> Iterator[Movement]:
+def _relativities(old: Results, new: Results, model: str) -> Iterator[Movement]:
     """Estimates outside the old interval, once put on the old base and in the old unit."""
-    key = f"{response}/relativities"
+    key = f"{model}/relativities"
     before, after = old.table(key), new.table(key)
     old_levels, new_levels = old.table("factor_levels"), new.table("factor_levels")
-    parts = {" × ".join(pair): pair for pair in book_of(new).models.interactions}
+    parts = {" × ".join(pair): pair for pair in new.book.models.interactions}
 
     def same(factor: str, *columns: str) -> bool:
         a, b = (t.filter("base", factor=factor).select(columns) for t in (old_levels, new_levels))
@@ -134,12 +146,12 @@ def _relativities(old: Results, new: Results, response: str) -> Iterator[Movemen
             estimate /= estimate.filter(base).first()
         moved = _outside(was.filter(status="estimated"), rows.select("level", now=estimate))
         for row in moved.iter_rows(named=True):
-            yield _moved("relativity", response, row)
+            yield _moved("relativity", row)
 
 
-def _shapes(old: Results, new: Results, response: str) -> Iterator[Movement]:
+def _shapes(old: Results, new: Results, model: str) -> Iterator[Movement]:
     """Bins outside the old simultaneous band, with both curves centred on the old exposure."""
-    before, after = (run.table(f"{response}/shapes") for run in (old, new))
+    before, after = (run.table(f"{model}/shapes") for run in (old, new))
     shared = before.join(
         after.select("factor", "level", now="effect"), on=["factor", "level"], maintain_order="left"
     ).drop_nulls(["effect", "now"])
@@ -155,7 +167,7 @@ def _shapes(old: Results, new: Results, response: str) -> Iterator[Movement]:
         )
         moved = _outside(was, bins.select("level", (pl.col("now") - shift).exp()))
         for row in moved.iter_rows(named=True):
-            yield _moved("shape", response, row)
+            yield _moved("shape", row)
 
 
 def _outside(was: pl.DataFrame, now: pl.DataFrame) -> pl.DataFrame:
@@ -167,9 +179,9 @@ def _outside(was: pl.DataFrame, now: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _moved(kind: str, response: str, row: dict) -> Movement:
+def _moved(kind: str, row: dict) -> Movement:
     before = f"{row['relativity']:.3f} ({row['lower']:.3f} to {row['upper']:.3f})"
-    return Movement(kind, response, row["factor"], row["level"], before, f"{row['now']:.3f}")
+    return Movement(kind, None, row["factor"], row["level"], before, f"{row['now']:.3f}")
 
 
 def _describe(table: pl.DataFrame, mix: pl.DataFrame) -> list[str]:
@@ -177,19 +189,24 @@ def _describe(table: pl.DataFrame, mix: pl.DataFrame) -> list[str]:
         return ", ".join(rows["name"].unique(maintain_order=True))
 
     sentences = []
-    if (prices := table.filter(kind="price")).height:
+    if (prices := table.filter(pl.col("peril").is_null(), kind="price")).height:
         change = dict(prices.select("name", "after").rows())
         sentences.append(
             f"On the same quotes, the total {prices['response'][0]} changes by {change['total']}; "
             f"nine in ten change by between {change['5th percentile']} and "
             f"{change['95th percentile']}."
         )
+    by_peril = table.filter(kind="price", name="total").drop_nulls("peril")
+    if by_peril.height:
+        each = ", ".join(f"{peril} {change}" for peril, change in by_peril["peril", "after"].rows())
+        sentences.append(f"By peril: {each}.")
     factors = table.filter(kind="factor")
     for verb, rows in (
         ("Added to the book", factors.filter(before="not in the book")),
         ("Removed from the book", factors.filter(after="not in the book")),
         ("Entered a tariff", factors.filter(after="in the tariff")),
         ("Left a tariff", factors.filter(before="in the tariff")),
+        ("Perils added or removed", table.filter(kind="peril")),
         ("Levels or base changed", table.filter(kind="level")),
     ):
         if rows.height:

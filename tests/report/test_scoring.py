@@ -8,7 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from insurance_assets.stats.dispersion.predictive import quantile
-from insurance_assets.tariff.pricing import Tariff
+from insurance_assets.tariff.stored import read_tariff
 from tests.report.books import CAP, HOSTILE, HOSTILE_FACTOR, awkward_book, run_into
 from tests.toy import command
 
@@ -163,13 +163,15 @@ def test_hostile_names_stay_text_in_the_scored_file(risks, score, tmp_path):
 
 
 def test_the_cost_above_the_cap_is_loaded_back(run, market):
-    paid = market[1]["paid"]
+    training = run.table("experience").filter(~pl.col("holdout"))["id.quote_id"]
+    paid = market[1].filter(pl.col("quote_id").is_in(training.to_list()))["paid"]
     rates = {row["response"]: row for row in run.table("prices", "base_rates").to_dicts()}
     assert paid.max() > CAP
     for response in RESPONSES:
         loading = 1 if response == "frequency" else paid.sum() / paid.clip(upper_bound=CAP).sum()
-        fitted = run.headlines(f"{response}/relativities")["base_rate"]
+        fitted = rates[response]["fitted_rate"]
         assert rates[response]["base_rate"] == pytest.approx(fitted * loading)
+    assert run.headlines("prices")["large_loss_loading"] == pytest.approx(loading)
 
 
 def test_the_premium_is_the_mean_plus_k_standard_deviations(run):
@@ -191,11 +193,12 @@ def test_the_percentile_is_exceeded_one_simulated_year_in_200(run):
     assert np.mean(years > risk["percentile_99_5"]) == pytest.approx(0.005, abs=0.0003)
 
 
-def test_the_tabulated_percentile_is_the_exact_one_from_tiny_risks_to_fleets(run):
-    tariff, rows = Tariff.read(run), run.table("experience").head(400)
-    slope = run.table("pure_premium/relativities").filter(factor="value", kind="slope")["tariff"][0]
-    stretched = pl.Series("value.value", np.linspace(-25, 25, rows.height) / np.log(slope))
-    prices, power = tariff.price(rows.with_columns(stretched)), tariff.models["pure_premium"].power
+def test_the_tabulated_percentile_is_the_exact_one_from_tiny_risks_to_fleets(run, risks):
+    tariff = read_tariff(run)
+    model, rows = tariff.perils[0].models["pure_premium"], risks.head(400)
+    slope = next(slope for slope in model.mean.slopes if slope.factor == "value")
+    stretched = slope.centre * np.exp(np.linspace(-25, 25, rows.height) / np.log(slope.per_unit))
+    prices, power = tariff.score(rows.with_columns(value=stretched)), model.power
     mean = prices["pure_premium"].to_numpy()
     exact = quantile("tweedie", 0.995, mean, prices["variance"] / mean**power, power=power)
     assert 0 < (exact == 0).sum() < rows.height / 2

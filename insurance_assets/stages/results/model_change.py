@@ -1,19 +1,17 @@
 """What changed since the approved run, or since the previous one if none is approved."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
-
 import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import Book
+from insurance_assets.modelling.spec import specs
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
 from insurance_assets.review.movements import COLUMNS, KINDS, Movement, Movements, compare
+from insurance_assets.review.results import Results
 from insurance_assets.stages.data.sources import source_keys
-from insurance_assets.store import Start
 from insurance_assets.store.changes import changes
+from insurance_assets.tariff.stored import read_tariff
 
 CAUSES = ("data", "settings", "code", "packages")
 
@@ -27,14 +25,13 @@ SCHEMA = pa.DataFrameSchema(
         "after": columns.text("In this run.", nullable=True),
     }
 )
+_PERIL = {"peril": columns.text("Its peril; none for the total.", nullable=True)}
 MIX_STABLE = Check("mix_stable", "No factor's population stability index is above 0.1.")
 PRICES_STABLE = Check("prices_stable", "Nine quotes in ten change in price by 10% or less.")
 
 
 def stages(book: Book) -> list[Stage]:
-    models = [
-        f"{r}/{table}" for r in book.responses for table in ("relativities", "dispersion", "shapes")
-    ]
+    models = [spec.asset(name) for spec in specs(book) for name in ("relativities", "shapes")]
     return [
         Stage(
             key="model_change",
@@ -46,7 +43,7 @@ def stages(book: Book) -> list[Stage]:
                 *models,
                 *(["prices"] if models else []),
             ),
-            schema=SCHEMA,
+            schema=SCHEMA.add_columns(_PERIL) if book.perils else SCHEMA,
             compute=_compute,
             checks=(MIX_STABLE, PRICES_STABLE) if models else (MIX_STABLE,),
             lineage={"name": [("factor_levels", "factor")], "level": [("factor_levels", "level")]},
@@ -54,25 +51,13 @@ def stages(book: Book) -> list[Stage]:
     ]
 
 
-@dataclass(frozen=True)
-class _Side:
-    start: Start
-    _table: Callable[[str, str | None], Any]
-    _headlines: Callable[[str], Mapping[str, Any]]
-
-    def table(self, key: str, detail: str | None = None) -> pl.DataFrame:
-        return self._table(key, detail)
-
-    def headlines(self, key: str) -> Mapping[str, Any]:
-        return self._headlines(key)
-
-
 def _compute(inputs: Inputs) -> Output:
     """A first run and an unchanged rerun give the same tables: no rows, and no details."""
     reference = inputs.reference_run
+    shown = [*SCHEMA.columns, *(_PERIL if inputs.book.perils else ())]
     if reference is None:
         return Output(
-            pl.DataFrame(schema=COLUMNS),
+            pl.DataFrame(schema=COLUMNS).select(shown),
             headlines={"changes": 0},
             notes=[
                 "This is the book's first complete run, so there is nothing to compare it with."
@@ -82,11 +67,13 @@ def _compute(inputs: Inputs) -> Output:
         reference.start, reference.manifests, inputs.run, inputs.manifests, inputs.read
     )
     moved = compare(
-        _Side(reference.start, inputs.reference, reference.headlines),
-        _Side(inputs.run, inputs.table, inputs.headlines),
+        Results(reference.start, inputs.reference, lambda: read_tariff(reference)),
+        Results(inputs.run, inputs.table, lambda: read_tariff(inputs)),
     )
     rows = [Movement(c.kind, None, c.name, None, c.before, c.after) for c in causes]
-    table = pl.concat([pl.DataFrame(rows, COLUMNS, orient="row"), moved.table])
+    table = pl.concat(
+        [pl.DataFrame(rows, COLUMNS, orient="row"), moved.table], how="diagonal"
+    ).select(shown)
 
     which = "approved" if inputs.run.reference_approved else "previous"
     differing = [cause for cause in CAUSES if cause in table["kind"]]
@@ -128,7 +115,9 @@ def _findings(moved: Movements) -> list[Finding]:
             MIX_STABLE.at_most(index, 0.1, message if index else "The mix is the same.")
         )
     if moved.prices is not None:
-        change = dict(moved.prices.select("statistic", "change").rows())
+        change = dict(
+            moved.prices.filter(figure=moved.prices["figure"][0])["statistic", "change"].rows()
+        )
         low, high = change["5th percentile"], change["95th percentile"]
         message = f"Nine quotes in ten change in price by between {low:+.1%} and {high:+.1%}."
         findings.append(PRICES_STABLE.at_most(max(abs(low), abs(high)), 0.1, message))

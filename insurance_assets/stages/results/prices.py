@@ -6,117 +6,223 @@ import polars as pl
 
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
+from insurance_assets.modelling.rating_tables import build_tariff, inputs_of
+from insurance_assets.modelling.spec import specs
 from insurance_assets.pipeline import columns
-from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
-from insurance_assets.tariff.pricing import Tariff, has_cost, unpriceable
+from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
+from insurance_assets.stages.data.ledger import load_ledger
+from insurance_assets.tariff import Tariff
+from insurance_assets.tariff.arrays import evaluate, units_from_centre, unpriceable
+from insurance_assets.tariff.coding import Coded, code, describe_unseen
+from insurance_assets.tariff.formula import BUILD_UP, of_peril
+from insurance_assets.tariff.model import FILE_NAME
+from insurance_assets.tariff.parts import cost_from
 
-_COLUMNS = {
+_OF_A_PERIL = {
     "frequency": "Expected claims.",
     "severity": "Expected cost of a claim, with the large-loss loading.",
     "pure_premium": "Expected cost, with the large-loss loading.",
     "variance": "The variance of that cost.",
-    "premium": "Expected cost plus risk_loading standard deviations.",
+}
+_OF_COST = {
+    "premium": "Expected cost and risk_loading standard deviations, through [premium]'s formula.",
     "percentile_99_5": "The cost that is exceeded one year in 200.",
 }
-_OF_COST = tuple(_COLUMNS)[2:]
+_OF_BUYERS = {
+    "conversion": "The chance of a sale at today's prices; under the control function only.",
+    "buyers_pure_premium": "Expected cost if it is sold; under the control function only.",
+}
 
 MODELS_AGREE = Check(
     "models_agree", "In total, frequency times severity is within 10% of the pure premium."
 )
 
+DETAILS = {
+    "base_rates": pa.DataFrameSchema(
+        {
+            "response": columns.text("The model."),
+            "base_rate": columns.amount("Its value at every base level, as priced."),
+            "fitted_rate": columns.amount("That, before the large-loss loading."),
+            "large_loss_loading": columns.amount("The cost over the capped cost."),
+            "base_dispersion": columns.amount("The capped model's dispersion at the base levels."),
+            "power": columns.number("Its variance power."),
+        }
+    ),
+    "spread": pa.DataFrameSchema(
+        {"figure": columns.text("A column of prices.")}
+        | {name: columns.amount("Over quotes.") for name in ("mean", "low", "median", "high")}
+    ),
+    "build_up": pa.DataFrameSchema(
+        {
+            "step": columns.text("A part of the premium.", *BUILD_UP.values()),
+            "change": columns.number("What it adds to the average policy's annual premium."),
+            "amount": columns.amount("That premium, with this part and those before it."),
+            "policies": columns.count("The policies whose premium it changes."),
+        }
+    ),
+}
+
 
 def stages(book: Book) -> list[Stage]:
     if not book.responses:
         return []
-    of_cost = _OF_COST if has_cost(book.responses) else ()
-    cost_from = ["pure_premium"] if "pure_premium" in book.responses else book.responses
-    means = [(f"{r}/relativities", "tariff") for r in cost_from]
-    spreads = [(f"{r}/dispersion", "fitted") for r in cost_from]
     ids = {f"id.{name}": columns.text("The quote's id.", nullable=True) for name in book.quotes.id}
+    schema = {"row": columns.row_key(), **ids}
+    schema |= {name: columns.amount(words) for name, words in _figures(book).items()}
+    detailed = [name for name in DETAILS if name != "build_up" or cost_from(book.responses)]
+    details = {name: DETAILS[name] for name in detailed}
+    if book.perils:
+        details["base_rates"] = details["base_rates"].add_columns(
+            {"peril": columns.text("Its peril.")}
+        )
     return [
         Stage(
             key="prices",
             description="A quote, in the order of experience, priced for one year of exposure.",
-            inputs=(
-                "experience",
-                *(
-                    f"{r}/{table}"
-                    for r in book.responses
-                    for table in ("relativities", "dispersion")
-                ),
-            ),
-            schema=pa.DataFrameSchema(
-                ids | {name: columns.amount(_COLUMNS[name]) for name in (*book.responses, *of_cost)}
+            inputs=("ledger", "experience", *inputs_of(book)),
+            schema=pa.DataFrameSchema(schema).update_columns(
+                {name: {"required": False} for name in _OF_BUYERS if name in schema}
             ),
             compute=_compute,
             checks=(MODELS_AGREE,) if len(book.responses) == 3 else (),
-            settings=("models.risk_loading",),
-            lineage={name: means if name == "pure_premium" else means + spreads for name in of_cost}
-            | {r: [(f"{r}/relativities", "tariff")] for r in book.responses},
+            settings=(
+                *("quotes", "derived", "factors", "perils"),
+                *("models.risk_loading", "tariff.current", "premium"),
+            ),
+            lineage={name: _origins(book, name) for name in _figures(book)},
+            details=details,
         )
     ]
 
 
+def _figures(book: Book) -> dict[str, str]:
+    has_cost = bool(cost_from(book.responses))
+    own = dict.fromkeys([*book.responses, *["pure_premium", "variance"] * has_cost])
+    totals = [name for name in own if name != "severity" or "frequency" in own or not book.perils]
+    figures = {name: _OF_A_PERIL[name] for name in totals} | (_OF_COST if has_cost else {})
+    if book.has_selection:
+        figures |= {n: words for n, words in _OF_BUYERS.items() if has_cost or n == "conversion"}
+    return figures | {
+        of_peril(name, peril): f"{_OF_A_PERIL[name]} For {peril}; 0 without the cover."
+        for peril in book.perils
+        for name in own
+    }
+
+
+def _origins(book: Book, column: str) -> list[tuple[str, str]]:
+    figure, _, peril = column.partition(".")
+    if figure == "conversion":
+        return [("selection_test", "theta")]
+    responses = [figure] if figure in book.responses else cost_from(book.responses)
+    models = [s for s in specs(book) if s.response in responses and peril in ("", s.peril)]
+    origins = [(spec.asset("tariff"), "relativity") for spec in models]
+    if figure in ("variance", *_OF_COST):
+        origins += [(spec.asset("dispersion"), "fitted") for spec in models]
+    return origins
+
+
 def _compute(inputs: Inputs) -> Output:
-    book, experience = inputs.book, inputs.table("experience")
-    capped, excess = (
-        experience[name].to_numpy().sum() for name in ("claim_amount", "claim_excess")
-    )
-    loading = float(1 + excess / capped) if excess else 1.0
-    tariff = Tariff.build(inputs, book.responses, loading, book.models.risk_loading)
-    prices = tariff.price(experience).rechunk()
+    book, ledger = inputs.book, load_ledger(inputs)
+    tariff = build_tariff(inputs, ledger.quotes)
+    coded = code(tariff, ledger.quotes)
+    assert coded.unseen.is_empty(), f"The run's own quotes have {describe_unseen(coded.unseen)}"
+    steps = [name for name in BUILD_UP if name in tariff.calculation.steps]
+    worked = evaluate(tariff.calculation, coded, list(dict.fromkeys([*tariff.figures, *steps])))
+    prices = worked.select(tariff.figures)
     if len(far := unpriceable(prices)):
         raise DataError(
             f"{len(far):,} quote(s) have no finite price, because a linear factor is far outside "
             'the buyers\' range. Correct the values, or give the factor transform = "log" or bands.'
         )
 
-    averages = {name: float(prices[name].to_numpy().mean()) for name in prices.columns}
-    findings = []
-    if len(book.responses) == 3:
-        product = np.mean(prices["frequency"].to_numpy() * prices["severity"].to_numpy())
-        ratio = product / averages["pure_premium"]
-        message = f"Frequency times severity comes to {ratio:.1%} of the pure premium."
-        findings.append(MODELS_AGREE.at_most(abs(ratio - 1), 0.1, message))
-    details = {"base_rates": _base_rates(tariff), "spread": _spread(prices, averages)}
-    details["ranges"] = _ranges(book, experience)
-    if tariff.curve is not None:
-        details["curve"] = pl.DataFrame({"log_percentile_over_mean": tariff.curve})
+    spread = _spread(prices)
+    averages = dict(spread.select("figure", "mean").rows())
+    details = {
+        "base_rates": _base_rates(inputs),
+        "spread": spread,
+        "ranges": _ranges(tariff, coded),
+    }
+    headlines = {f"mean_{name}": averages[name] for name in book.responses if name in averages}
+    if steps:
+        details["build_up"] = _build_up(worked.select(steps).filter(ledger.table["bound"]))
+        headlines["mean_premium"] = details["build_up"]["amount"][-1]
+    experience = matched(inputs.table("experience"), ledger.table["row"])
+    headlines["large_loss_loading"] = _large_loss_loading(tariff, averages)
     return Output(
-        pl.DataFrame([*(experience[f"id.{name}"] for name in book.quotes.id), *prices]),
+        pl.DataFrame([*experience[["row", *(f"id.{name}" for name in book.quotes.id)]], *prices]),
         details=details,
-        headlines={f"mean_{name}": averages[name] for name in book.responses}
-        | {"large_loss_loading": loading, "risk_loading": tariff.risk_loading},
-        findings=findings,
+        files={FILE_NAME: tariff.to_json()},
+        headlines=headlines | {"risk_loading": book.models.risk_loading},
+        findings=[_models_agree(prices)] if len(book.responses) == 3 else [],
+        notes=[_NO_BUYERS] * (book.premium.basis == "buyers" and not tariff.conversion),
     )
 
 
-def _base_rates(tariff: Tariff) -> pl.DataFrame:
-    names = ("base_rate", "fitted_rate", "large_loss_loading", "base_dispersion", "power")
-    return pl.DataFrame(
-        {"response": response} | {name: float(getattr(model, name)) for name in names}
-        for response, model in tariff.models.items()
-    )
+_NO_BUYERS = (
+    "[premium] asks for the buyers' cost, but no control function was fitted to tell it from the "
+    "market's, so the premium is built on the market's."
+)
 
 
-def _ranges(book: Book, experience: pl.DataFrame) -> pl.DataFrame:
+def _models_agree(prices: pl.DataFrame) -> Finding:
+    count, size, cost = (prices[n].to_numpy() for n in ("frequency", "severity", "pure_premium"))
+    ratio = np.mean(count * size) / cost.mean()
+    message = f"Frequency times severity comes to {ratio:.1%} of the pure premium."
+    if abs(ratio - 1) > 0.1:
+        message += " Look for large claims, or for a factor that only one of the models has."
+    return MODELS_AGREE.at_most(abs(ratio - 1), 0.1, message)
+
+
+def _large_loss_loading(tariff: Tariff, averages: dict[str, float]) -> float:
+    """The cost's, averaged over perils by their capped cost."""
+    loadings, costs = [], []
+    for peril in tariff.perils:
+        response = (peril.cost_from or list(peril.models))[-1]
+        loadings.append(peril.models[response].large_loss_loading)
+        costs.append(
+            averages[of_peril("pure_premium" if peril.cost_from else response, peril.name)]
+        )
+    return float(np.average(loadings, weights=np.divide(costs, loadings)))
+
+
+def _base_rates(inputs: Inputs) -> pl.DataFrame:
+    rows = []
+    for spec in specs(inputs.book):
+        found = {
+            **inputs.headlines(spec.asset("dispersion")),
+            **inputs.headlines(spec.asset("tariff")),
+        }
+        figures = {name: float(found[name]) for name in list(DETAILS["base_rates"].columns)[1:]}
+        rows.append(
+            {"response": spec.response, **figures} | ({"peril": spec.peril} if spec.peril else {})
+        )
+    return pl.DataFrame(rows)
+
+
+def _ranges(tariff: Tariff, coded: Coded) -> pl.DataFrame:
     """How far each slope was seen to run, in units from its centre."""
-    linear = [
-        n for n, factor in book.factors.items() if factor.kind == "linear" and not factor.control
-    ]
     return pl.DataFrame(
-        [(n, experience[f"value.{n}"].min(), experience[f"value.{n}"].max()) for n in linear],
+        [(column.name, column.min(), column.max()) for column in units_from_centre(tariff, coded)],
         schema={"factor": pl.String, "least": pl.Float64, "most": pl.Float64},
         orient="row",
     ).drop_nulls()
 
 
-def _spread(prices: pl.DataFrame, averages: dict[str, float]) -> pl.DataFrame:
+def _spread(prices: pl.DataFrame) -> pl.DataFrame:
+    arrays = ((column.name, column.to_numpy()) for column in prices)
     return pl.DataFrame(
-        [
-            (column.name, averages[column.name], *np.quantile(column.to_numpy(), [0.05, 0.5, 0.95]))
-            for column in prices
-        ],
+        [(name, array.mean(), *np.quantile(array, [0.05, 0.5, 0.95])) for name, array in arrays],
         schema=["figure", "mean", "low", "median", "high"],
         orient="row",
     )
+
+
+def _build_up(policies: pl.DataFrame) -> pl.DataFrame:
+    rows, before = [], np.zeros(policies.height)
+    for step in policies:
+        after = step.to_numpy()
+        change = after - before
+        rows.append((BUILD_UP[step.name], change.mean(), after.mean(), np.count_nonzero(change)))
+        before = after
+    return pl.DataFrame(rows, columns.dtypes(DETAILS["build_up"]), orient="row")
