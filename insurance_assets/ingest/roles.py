@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Literal
 
 from insurance_assets.book import Book, Dialect
-from insurance_assets.book.sources import columns_in
+from insurance_assets.book.sources import columns_in as sql_columns
 from insurance_assets.ingest.sheet import Kind, Request
 
 SourceName = Literal["quotes", "claims"]
@@ -58,7 +58,7 @@ def kinds_behind(book: Book, names: Iterable[str]) -> dict[str, Kind]:
     kinds, wanted = quote_kinds(book), list(dict.fromkeys(names))
     for name in wanted:  # grows as it is walked
         if name in book.derived:
-            wanted += [other for other in columns_in(book.derived[name]) if other not in wanted]
+            wanted += [other for other in sql_columns(book.derived[name]) if other not in wanted]
     return {name: kinds[name] for name in wanted if name not in book.derived}
 
 
@@ -67,7 +67,7 @@ def sql_kinds(expressions: Iterable[str]) -> dict[str, Kind]:
     return _strictest(
         ("text" if _compared_with_text(name, sql) else "any", [name])
         for sql in expressions
-        for name in columns_in(sql)
+        for name in sql_columns(sql)
     )
 
 
