@@ -8,14 +8,16 @@ if TYPE_CHECKING:
     from insurance_assets.defs.build import build_definitions
     from insurance_assets.defs.component import BookComponent
     from insurance_assets.store import Store
+    from insurance_assets.tariff import Tariff
 
-__all__ = ["Book", "BookComponent", "Store", "build_definitions"]
+__all__ = ["Book", "BookComponent", "Store", "Tariff", "build_definitions"]
 
 # Each is imported when first asked for: Dagster alone takes seconds, and most commands need none.
 _MODULES = {
     "Book": "book",
     "BookComponent": "defs.component",
     "Store": "store",
+    "Tariff": "tariff",
     "build_definitions": "defs.build",
 }
 

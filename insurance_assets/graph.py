@@ -25,7 +25,7 @@ from insurance_assets.stages.models import (
     tariff,
     validation,
 )
-from insurance_assets.stages.results import large_losses, model_change, prices
+from insurance_assets.stages.results import large_losses, model_change, prices, scenarios
 from insurance_assets.stages.selection import (
     market_means,
     price_effects,
@@ -37,7 +37,7 @@ from insurance_assets.stages.selection import (
 DATA = sources, rejected_rows, ledger, factor_levels, experience, reconciliation
 SELECTION = propensity, selection_test, market_means, sensitivity, price_effects
 MODELS = frame, elastic_net, tariff, relativities, factor_tests, dispersion, shapes, validation
-RESULTS = large_losses, prices, model_change
+RESULTS = large_losses, prices, scenarios, model_change
 
 
 def stages(book: Book) -> list[Stage]:

@@ -9,9 +9,11 @@ from multiprocessing import get_context
 PARTS = (
     "regression",
     "thin_levels",
+    "large_losses",
     "shapes",
     "corrections",
     "selection_means",
+    "markets",
     "effects",
     "peers",
 )

@@ -69,7 +69,7 @@ def draw(world, rng):
 
 def trial(world, rng):
     family, data, truth = draw(world, rng)
-    model = BoulevardEBM(family, power=worlds.POWER).fit(*data)
+    model = BoulevardEBM(family, power=worlds.power_of(family)).fit(*data)
     shapes = {name: model.shape_ci(name) for name in CURVES}
 
     def inside(name, prefix=""):
@@ -78,7 +78,9 @@ def trial(world, rng):
 
     width = []
     if rng.random() < 0.1:  # widths hardly vary from book to book
-        raw = BoulevardEBM(family, power=worlds.POWER, cut_probability=1 - 1e-4).fit(*data)
+        raw = BoulevardEBM(family, power=worlds.power_of(family), cut_probability=1 - 1e-4).fit(
+            *data
+        )
         width = [shapes[name]["std_error"] / raw.shape_ci(name)["std_error"] for name in CURVES]
     return {
         "all bins": np.concatenate([inside(name) for name in CURVES]),
@@ -115,7 +117,7 @@ def levels_trial(world, rng):
     dispersion = np.full(world.rows, worlds.BASE_DISPERSION[world.noise])
     total = worlds.draw_claims(rng, world.noise, rate, exposure, dispersion).total
     X = pl.DataFrame(codes).with_columns(pl.exclude("four bands").cast(pl.String).str.zfill(2))
-    model, found = BoulevardEBM(family, power=worlds.POWER).fit(X, total, exposure), {}
+    model, found = BoulevardEBM(family, power=worlds.power_of(family)).fit(X, total, exposure), {}
     for name, (_, effects) in LEVELS.items():
         shape = model.shape_ci(name)
         truth = effects[shape["level"].cast(int)] - np.average(
@@ -135,7 +137,7 @@ def pair_trial(world, rng):
     rate = worlds.BASE_RATE[family] * np.exp(eta)
     total = worlds.draw_claims(rng, world.noise, rate, exposure, dispersion).total
     X = pl.DataFrame({"channel": channel.astype(str), "band": band})
-    model = BoulevardEBM(family, power=worlds.POWER, interactions=[("channel", "band")])
+    model = BoulevardEBM(family, power=worlds.power_of(family), interactions=[("channel", "band")])
     shape = model.fit(X, total, exposure).shape_ci(("channel", "band"))
 
     margins, root = np.hstack([np.eye(3)[channel], np.eye(5)[band]]), np.sqrt(exposure)

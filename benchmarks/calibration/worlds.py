@@ -178,3 +178,8 @@ WORLDS = {
     "Thin book": World("poisson", 3_000, more_noise=True),
     "Weak effects": World("poisson", strength=0.2),
 }
+
+
+def power_of(family):
+    """Only a Tweedie takes one."""
+    return POWER if family == "tweedie" else None

@@ -33,8 +33,11 @@ class Models(Section):
     tweedie_power: float | None = Field(
         None, gt=1, lt=2, description="Pure premium's variance power; by default, estimated."
     )
+    bootstrap: Literal["pairs", "multiplier"] | None = Field(
+        None, description="Take the relativities' intervals from this bootstrap."
+    )
     risk_loading: float = Field(0.0, ge=0, description="Standard deviations added to a premium.")
-    seed: int = Field(0, ge=0, lt=2**32, description="The seed of folds, hold-out and boosting.")
+    seed: int = Field(0, ge=0, lt=2**32, description="Seeds folds, hold-out and bootstrap.")
 
 
 class TariffSettings(Section):

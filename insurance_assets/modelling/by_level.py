@@ -9,7 +9,7 @@ import polars as pl
 from insurance_assets.pipeline import columns as col
 from insurance_assets.stats.arrays import Index, Vector
 from insurance_assets.stats.design.terms import MISSING, Columns, Factor, Number, Terms, paired
-from insurance_assets.stats.glm.debias import Estimate
+from insurance_assets.stats.glm.estimate import Estimate, Inference
 
 TERM_COLUMNS: dict[str, pa.Column] = {
     "factor": col.text("The rating factor, or a pair of them"),
@@ -101,9 +101,14 @@ class ByLevel:
     def spread(self, by_term: Vector, base: float = 0.0) -> Vector:
         return np.append(by_term, base)[self.positions]
 
-    def table(self, estimate: Estimate, bounds: Vector | None = None) -> pl.DataFrame:
-        """LEVEL_COLUMNS. `bounds` are one-sided, for terms that have no estimate."""
-        found = estimate.inference(0.95)
+    def table(
+        self, estimate: Estimate, bounds: Vector | None = None, found: Inference | None = None
+    ) -> pl.DataFrame:
+        """LEVEL_COLUMNS. `bounds` are one-sided, for terms that have no estimate.
+
+        `found` replaces the estimate's own intervals, as a bootstrap's do.
+        """
+        found = found or estimate.inference(0.95)
         upper = found.upper if bounds is None else np.fmin(found.upper, bounds)
         table = self.rows.with_columns(
             status=pl.Series(np.append(estimate.status, "base")[self.positions], dtype=pl.String),

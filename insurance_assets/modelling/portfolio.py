@@ -72,6 +72,9 @@ class Portfolio:
         features = tuple(f for f in self.terms.features if f.name in fitted)
         return Terms(features, spec.interactions)
 
+    def dispersion_terms(self, spec: ModelSpec) -> Terms:
+        return Terms(tuple(f for f in self.terms.features if f.name in spec.dispersion))
+
     def covered(self, spec: ModelSpec) -> pl.DataFrame:
         """The buyers with this model's cover, with its claims at ultimate and its known offset.
 

@@ -8,7 +8,7 @@ from insurance_assets.book import Book, Factor, Response
 
 Family = Literal["poisson", "gamma", "tweedie"]
 
-SETTINGS = ("factors", "perils", "models.interactions", "models.tweedie_power")
+SETTINGS = ("factors", "perils", "models.interactions", "models.dispersion", "models.tweedie_power")
 """The book's keys that shape a model's frame."""
 
 # A response is a total for each unit of a size; then its family and variance power.

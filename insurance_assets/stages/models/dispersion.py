@@ -1,6 +1,7 @@
 """Which segments are more volatile than their mean implies: the double GLM."""
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 import pandera.polars as pa
@@ -14,9 +15,9 @@ from insurance_assets.modelling.fitted import FittedModel
 from insurance_assets.modelling.frame import ModelFrame
 from insurance_assets.modelling.spec import specs
 from insurance_assets.modelling.stage import OUTCOME, model_stage
+from insurance_assets.modelling.terms import columns_of, from_table
 from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.stage import Check, Output, Stage
-from insurance_assets.stats.design.terms import Terms
 from insurance_assets.stats.dispersion.double_glm import (
     DoubleFit,
     DoubleModel,
@@ -51,7 +52,6 @@ def stages(book: Book) -> list[Stage]:
             dispersion,
             after=("elastic_net",),
             checks=(CONVERGED,),
-            settings=("models.dispersion",),
             lineage=dict.fromkeys(("relativity", "lower", "upper"), OUTCOME),
             details=DETAILS,
         )
@@ -62,8 +62,8 @@ def stages(book: Book) -> list[Stage]:
 def dispersion(frame: ModelFrame) -> Output:
     spec = frame.spec
     sample = frame.sample(FittedModel.load(frame.inputs, spec).power)
-    terms = Terms(tuple(f for f in sample.terms.features if f.name in spec.dispersion))
-    columns = {f.name: sample.columns[f.name] for f in terms.features}
+    terms = from_table(frame.detail("dispersion_terms"))
+    columns = columns_of(terms, frame.training)
     model = DoubleModel.of(sample, spec.family, terms, columns, free_power=spec.power is None)
     constant = model.with_constant_dispersion().fit("ml")
     try:
@@ -83,6 +83,7 @@ def dispersion(frame: ModelFrame) -> Output:
     details = {}
     if frame.inputs.book.has_holdout:
         held = frame.sample(fit.state.power, holdout=True)
+        held = replace(held, columns={**held.columns, **columns_of(terms, frame.holdout)})
         details["holdout"] = pl.DataFrame(
             {
                 "row": frame.holdout["row"],

@@ -9,6 +9,7 @@ from insurance_assets.book import Book
 from insurance_assets.modelling import correction, fixed, loading, terms
 from insurance_assets.modelling.by_level import SLOPES, TERM_COLUMNS, ByLevel, slope_labels
 from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
+from insurance_assets.modelling.quote_log import in_market
 from insurance_assets.modelling.spec import SETTINGS, ModelSpec, specs
 from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.keys import matched
@@ -39,6 +40,7 @@ VOLUMES = pa.DataFrameSchema(
 )
 DETAILS = {
     "terms": terms.SCHEMA,
+    "dispersion_terms": terms.SCHEMA,
     "slopes": SLOPES,
     "volumes": VOLUMES,
     "fixed": fixed.SCHEMA,
@@ -74,9 +76,10 @@ def _compute(inputs: Inputs, spec: ModelSpec) -> Output:
     portfolio = Portfolio(inputs, trended=True)
     own, slopes = portfolio.terms_of(spec), slope_labels(inputs.table("factor_levels"))
     corrected = correction.for_frame(portfolio, spec, portfolio.modelled(spec))
-    covered = portfolio.covered(spec).filter(~pl.col("holdout"))
-    if corrected.rows.height and not spec.per_claim:  # the correction may leave some buyers out
-        covered = corrected.rows.filter(~pl.col("holdout"))
+    yearly = corrected
+    if spec.per_claim:
+        yearly = correction.for_frame(portfolio, spec, portfolio.covered(spec))
+    covered = yearly.rows.filter(~pl.col("holdout"))
     rows = corrected.rows.drop("buyer")
     rows = rows.hstack(_market_weight(portfolio, spec, covered, rows))
     if spec.family == "tweedie":
@@ -85,6 +88,7 @@ def _compute(inputs: Inputs, spec: ModelSpec) -> Output:
         rows,
         {
             "terms": terms.to_table(own),
+            "dispersion_terms": terms.to_table(portfolio.dispersion_terms(spec)),
             "slopes": slopes,
             "volumes": _volumes(ByLevel.of(own, slopes), covered),
             "fixed": fixed.fixed_table(spec, covered),
@@ -102,9 +106,11 @@ def _market_weight(
     cells = [f"factor.{name}" for name, factor in spec.factors.items() if factor.control]
     if not cells or portfolio.quotes["bound"].all():
         return []
-    quotes = portfolio.quotes.filter(~pl.col("holdout")).group_by(cells).len("quotes")
-    weight = correction.for_frame(portfolio, spec, covered).rows if spec.per_claim else covered
-    years = weight.group_by(cells).agg(years=(pl.col("exposure") * pl.col("sampling_weight")).sum())
+    market = portfolio.quotes.select(*cells, "holdout").filter(in_market(portfolio.quotes))
+    quotes = market.filter(~pl.col("holdout")).group_by(cells).len("quotes")
+    years = covered.group_by(cells).agg(
+        years=(pl.col("exposure") * pl.col("sampling_weight")).sum()
+    )
     ratios = quotes.join(years, cells).select(*cells, ratio=pl.col("quotes") / pl.col("years"))
     found = rows.select(cells).join(ratios, cells, "left", maintain_order="left")
     return [found["ratio"].fill_null(0.0).alias("market_weight")]

@@ -16,6 +16,7 @@ from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.keys import matched
 from insurance_assets.pipeline.stage import Check, Finding, Output, Stage
 from insurance_assets.stages.models.elastic_net import elastic_net_on
+from insurance_assets.stats.glm.bootstrap import bootstrap_inference
 from insurance_assets.stats.glm.debias import CROWDING_LIMIT, Debiased, debias, upper_bounds
 from insurance_assets.stats.glm.pivot import THIN_CLAIMS
 
@@ -41,6 +42,7 @@ ESTIMABLE = Check("all_estimable", "Every term has an estimate.")
 
 
 THIN = Check("thin_levels", f"Every level has {THIN_CLAIMS} claims or more to stand on.")
+_DRAWS = 500  # of a bootstrap: its interval's ends are then within about 6% of their limit
 _NAMED = 6  # thin levels in a message; the table has them all
 DETAILS = {
     "factors": pa.DataFrameSchema(
@@ -73,7 +75,7 @@ def stages(book: Book) -> list[Stage]:
             relativities,
             after=("elastic_net", "tariff"),
             checks=(CONVERGED, CROWDING, ESTIMABLE, THIN),
-            settings=("models.l1_ratio",),
+            settings=("models.l1_ratio", "models.bootstrap", "models.seed"),
             lineage={
                 "tariff": ("tariff.relativity",),
                 **dict.fromkeys(("relativity", "lower", "upper"), OUTCOME),
@@ -93,7 +95,10 @@ def relativities(frame: ModelFrame) -> Output:
         uncorrected = debias(frame.plain_sample(model.power), fit.estimate.coef)
 
     tariff = matched(inputs.table(spec.asset("tariff"), "bands"), layout.keys)
-    table = layout.table(fit.estimate, upper_bounds(sample, fit, 0.95)).with_columns(
+    models, resampled = inputs.book.models, None
+    if models.bootstrap:
+        resampled = bootstrap_inference(fit, models.bootstrap, _DRAWS, models.seed)
+    table = layout.table(fit.estimate, upper_bounds(sample, fit, 0.95), resampled).with_columns(
         *tariff["tariff", "selected"],
         layout.table(uncorrected.estimate)["relativity"].alias("uncorrected"),
         *matched(frame.detail("volumes"), layout.keys)["exposure", "claim_count"],

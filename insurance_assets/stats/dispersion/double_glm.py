@@ -17,9 +17,11 @@ from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.design.terms import Columns, Terms
 from insurance_assets.stats.dispersion.likelihoods import LIKELIHOODS, DispersionLoss, Likelihood
 from insurance_assets.stats.glm.correction import Correction
-from insurance_assets.stats.glm.debias import Errors, Estimate, fit_unpenalised
+from insurance_assets.stats.glm.debias import Errors, fit_unpenalised
+from insurance_assets.stats.glm.estimate import Estimate, claims_by_term
 from insurance_assets.stats.glm.identify import Identified, identify_on
 from insurance_assets.stats.glm.losses import glm_loss, mean_and_slope
+from insurance_assets.stats.glm.pivot import Pivot
 from insurance_assets.stats.glm.sample import Linearised, Sample
 from insurance_assets.stats.glm.sandwich import (
     at_least,
@@ -255,9 +257,11 @@ class DoubleFit:
         )
         at = weighted.linearise(model.design, self.state.mean)
         meat = at.meat().matrix if errors == "robust" else at.model_meat(1.0)
-        return Estimate.of(
+        estimate = Estimate.of(
             model.sample.terms, model.identified, self.state.mean, at.bread @ meat @ at.bread
         )
+        pivot = Pivot.of(at, model.identified.fitted, 1.0)
+        return replace(estimate, pivot=pivot, claims=claims_by_term(model.sample))
 
     def dispersion_estimate(self, errors: Errors = "robust") -> Estimate:
         found, covariance = self.model.dispersion_identified, self.dispersion_step(errors)[1]
