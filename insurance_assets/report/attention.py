@@ -1,90 +1,226 @@
-"""What a committee should look at before it signs: a heading and its detail for each point."""
+"""What a committee should look at before it signs, ranked by the money at stake.
 
+The list is stored once, as a detail of the pack's asset, and everything that shows it reads that.
+"""
+
+import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
+import pandera.polars as pa
 import polars as pl
 
-from insurance_assets.pipeline.stage import Inputs
-from insurance_assets.report.selection import hidden_selection, method_of
-from insurance_assets.report.wording import listed, percent, spoken
+from insurance_assets.modelling.spec import ModelSpec
+from insurance_assets.pipeline import columns
+from insurance_assets.report.headings import heading_of
+from insurance_assets.report.results import Results
+from insurance_assets.report.sections.selection import hidden_selection
+from insurance_assets.report.verdicts import TESTED
+from insurance_assets.report.wording import listed, percent
 from insurance_assets.store import CheckResult
 
-# A factor without evidence is worth a committee's time if it moves prices by this much.
-MATERIAL_SPREAD = 1.1
+SCHEMA = pa.DataFrameSchema(
+    {
+        "rank": columns.count("1 is the most pressing."),
+        "heading": columns.text("The point, in one sentence."),
+        "detail": columns.text("What was found."),
+        "remedy": columns.text("What to do, unless the detail says.", nullable=True),
+        "stake": columns.amount("The share of the modelled cost at stake.", nullable=True),
+        "amount": columns.amount("That share, in money.", nullable=True),
+        "check": columns.text("The check, or the pack's own test, that raised it."),
+        "assets": columns.text("Where the evidence is."),
+    },
+    strict=True,
+)
 
-# What a failed check means, gravest first. One not named here is headed by its own name.
-_HEADINGS = {
-    "exposure_in_years": "Exposure may be in the wrong unit",
-    "holdout_balance": "The tariff missed on the policies kept back",
-    "convergence": "A fit did not settle",
-    "counts_match_amounts": "Claim counts and amounts disagree",
-    "no_rows_rejected": "Some rows could not be used",
-    "prices_stable": "Prices move a long way",
-    "models_agree": "The models disagree on the total cost",
-    "instrument_strength": "Hidden selection cannot be corrected for",
-    "theta_in_range": "The selection correction is extreme",
-    "mix_stable": "The mix of business has shifted",
-    "claims_known_at_as_of": "Some claims may be from after the as-of date",
-    "overlap": "Some segments hardly ever buy",
-    "calibration": "The model of who buys fits poorly",
-    "balance": "Weighted buyers still differ from the market",
-    "effective_size": "Weighting leans on few buyers",
-    "clipping": "Extreme weights were cut back",
-    "price_variation": "Prices vary too little to measure their effect",
-    "holdout_claims": "Too few claims were kept back for a fair test",
-    "all_estimable": "Some levels have no estimate",
-    "enough_rows": "There is little data for so many levels",
-    "levels_in_training": "Some levels have almost no data",
-}
+MATERIAL_SPREAD = 1.1  # a factor without evidence is worth a committee's time at this spread
+UNMEASURED = 0.01  # a doubt of unknown size ranks above trifles and below what is plainly material
+# The tariff's failures on the hold-out come first, whatever is at stake.
+_FIRST = ("beats_flat", "holdout_balance", "holdout_interval")
+# These put every price in doubt, though they do not measure by how much.
+_GRAVE = ("exposure_in_years", "convergence", "untested")
+# The value of these checks is itself a share of the cost.
+_VALUE_IS_STAKE = ("models_agree", "prices_stable")
 
 
-def attention(inputs: Inputs, verdicts: pl.DataFrame) -> list[tuple[str, str]]:
-    points = list(_failed_checks(inputs))
-    if inputs.book.responses and not inputs.book.has_holdout:
-        detail = "The book keeps no policies back, so nothing shows how well it predicts."
-        points.insert(0, ("The tariff is untested.", detail))
-    ignored = "selection_test" in inputs.manifests and method_of(inputs) != "control_function"
-    if ignored and hidden_selection(inputs.table("selection_test")).height:
-        remedy = 'Set [selection] method = "auto" to use the instruments.'
-        points.insert(0, ("Hidden selection was found, and is not corrected for.", remedy))
-    if not any(heading.startswith(_HEADINGS["holdout_balance"]) for heading, _ in points):
-        points += _near_miss(inputs)
-    unsupported = verdicts.filter(
-        pl.col("verdict").ne("holds").all().over("factor"), pl.col("spread") >= MATERIAL_SPREAD
-    )
-    widest = unsupported.group_by("factor", maintain_order=True).agg(pl.col("spread").max())
-    if widest.height:
-        names = listed(f"{name} (by up to {percent(s - 1, 0)})" for name, s in widest.rows())
-        points.append(("Prices vary by factors that hold in no model:", f"{names}."))
-    return points
+@dataclass(frozen=True)
+class _Point:
+    check: str
+    heading: str
+    detail: str
+    assets: Sequence[str]
+    stake: float | None = None
+    remedy: str | None = None
+    priced: bool = True
+
+    @property
+    def order(self) -> tuple[bool, float, float]:
+        if self.check in _FIRST:
+            return False, not self.priced, _FIRST.index(self.check)
+        presumed = 1.0 if self.check in _GRAVE else UNMEASURED
+        return True, 0, -(presumed if self.stake is None else self.stake)
 
 
-def _near_miss(inputs: Inputs) -> Iterator[tuple[str, str]]:
-    """The price's model is outside its 95% interval on the hold-out, yet passes the check."""
-    for response in inputs.book.responses[-1:] if inputs.book.has_holdout else ():
-        for row in inputs.table(f"{response}/validation").head(1).to_dicts():
-            if not row["lower"] <= 1 <= row["upper"]:
-                yield (
-                    f"The tariff may be too {'low' if row['ratio'] > 1 else 'high'}.",
-                    f"On the policies kept back, {spoken(response)} was {percent(row['ratio'], 0)} "
-                    f"of expected (95% interval {percent(row['lower'], 0)} to "
-                    f"{percent(row['upper'], 0)}). A sound tariff falls outside this range one "
-                    "time in twenty, and the gap is too small to fail the check.",
-                )
+def attention(results: Results, verdicts: pl.DataFrame) -> pl.DataFrame:
+    """List every failed check, and the doubts that only the whole run shows.
+
+    Parameters
+    ----------
+    results
+        The run.
+    verdicts
+        Each factor's verdict in each model.
+
+    Returns
+    -------
+    polars.DataFrame
+        A row for each point, the most pressing first, as `SCHEMA` describes.
+    """
+    points = [
+        *_failed_checks(results),
+        *_outside_interval(results),
+        *_untested(results),
+        *_uncorrected(results),
+        *_unsupported(results, verdicts),
+    ]
+    cost = results.costs[None] if results.book.has_amounts else None
+    rows = [
+        vars(point)
+        | {
+            "rank": rank,
+            "assets": ", ".join(point.assets),
+            "amount": None if point.stake is None or cost is None else point.stake * cost,
+        }
+        for rank, point in enumerate(sorted(points, key=lambda point: point.order), start=1)
+    ]
+    return pl.DataFrame(rows, {name: column.dtype.type for name, column in SCHEMA.columns.items()})
 
 
-def _failed_checks(inputs: Inputs) -> Iterator[tuple[str, str]]:
-    """A check that fails for several responses is one point."""
-    failed: dict[str, list[tuple[str, CheckResult]]] = defaultdict(list)
-    for key, manifest in inputs.manifests.items():
+def _failed_checks(results: Results) -> Iterator[_Point]:
+    """A check that fails in several models is one point, told by the model with most at stake."""
+    failed: dict[str, dict[str, CheckResult]] = defaultdict(dict)
+    for key, manifest in results.manifests.items():
         for check in manifest.checks:
             if not check.passed:
-                failed[check.name].append((key.rpartition("/")[0], check))
-    for name in [name for name in dict.fromkeys([*_HEADINGS, *failed]) if name in failed]:
-        heading = _HEADINGS.get(name, f"The check on {spoken(name)} failed")
-        responses = listed(
-            dict.fromkeys(spoken(response) for response, _ in failed[name] if response)
+                failed[check.name][key] = check
+    for name, checks in failed.items():
+        models = {key: results.model_of(key) for key in checks}
+        stakes = {key: _stake(results, check, models[key]) for key, check in checks.items()}
+        priced = {key: model is None or model in results.priced for key, model in models.items()}
+        worst = max(checks, key=lambda key: (priced[key], stakes[key] or 0))
+        # A peril's models describe the same claims, so their stakes are not added.
+        by_peril: dict[str | None, float] = defaultdict(float)
+        for key, stake in stakes.items():
+            if stake is not None:
+                peril = model.peril if (model := models[key]) else None
+                by_peril[peril] = max(by_peril[peril], stake)
+        names = dict.fromkeys(m.name for key in (worst, *checks) if (m := models[key]))
+        yield _Point(
+            check=name,
+            heading=heading_of(name) + (f", for {listed(names, 4)}." if names else "."),
+            detail=checks[worst].message or f"This is not so: {checks[worst].description}",
+            assets=list(checks),
+            stake=sum(by_peril.values()) if by_peril else None,
+            priced=priced[worst],
         )
-        details = dict.fromkeys(check.message or check.description for _, check in failed[name])
-        yield f"{heading}{f', for {responses}' if responses else ''}.", " ".join(details)
+
+
+def _stake(results: Results, check: CheckResult, model: ModelSpec | None) -> float | None:
+    stake = check.value if check.stake is None and check.name in _VALUE_IS_STAKE else check.stake
+    return None if stake is None else abs(stake) * results.share(model and model.peril)
+
+
+def _outside_interval(results: Results) -> Iterator[_Point]:
+    """Actual over expected is outside its 95% interval, yet near enough to pass the check."""
+    missed = {}
+    for model in sorted(results.shown, key=lambda model: model not in results.priced):
+        key, row = model.asset("validation"), results.holdout(model)
+        if row and not row["lower"] <= 1 <= row["upper"]:
+            checks = results.manifests[key].checks
+            if all(check.passed for check in checks if check.name == "holdout_balance"):
+                missed[key] = model, row
+    if missed:
+        ways = {"low" if row["ratio"] > 1 else "high" for _, row in missed.values()}
+        found = (
+            f"{model.name} was {percent(row['ratio'], 0)} of expected (95% interval "
+            f"{percent(row['lower'], 0)} to {percent(row['upper'], 0)})"
+            for model, row in missed.values()
+        )
+        gaps = {
+            model.peril: abs(row["ratio"] - 1) * results.share(model.peril)
+            for model, row in reversed(missed.values())
+        }
+        yield _Point(
+            "holdout_interval",
+            f"The tariff may be too {ways.pop()}." if len(ways) == 1 else "The tariff may be off.",
+            f"On the policies kept back, {listed(found, 4)}. A sound model misses by so much one "
+            "time in twenty.",
+            list(missed),
+            sum(gaps.values()),
+            "Look for large losses or a trend; if there is neither, refit with [models] holdout "
+            "= 0, so that the base rate rests on every policy.",
+            priced=any(model in results.priced for model, _ in missed.values()),
+        )
+
+
+def _untested(results: Results) -> Iterator[_Point]:
+    if results.models and not results.book.has_holdout:
+        yield _Point(
+            "untested",
+            "The tariff is untested.",
+            "The book keeps no policies back, so nothing shows how well it predicts.",
+            ["experience"],
+            remedy="Run it once with [models] holdout = 0.2.",
+        )
+
+
+def _uncorrected(results: Results) -> Iterator[_Point]:
+    if results.method == "control_function" or not (hidden := hidden_selection(results)):
+        return
+    gaps = {}
+    for model in hidden:
+        means = {r["estimator"]: r["estimate"] for r in results.rows_of(model, "market_means")}
+        used, corrected = (
+            means.get(name)
+            for name in (results.headlines("market_means")["estimator"], "control_function")
+        )
+        if used and corrected:
+            gaps[model.peril] = abs(corrected / used - 1) * results.share(model.peril)
+    yield _Point(
+        "hidden_selection",
+        "Hidden selection was found, and is not corrected for.",
+        f"Buyers differ from others with the same factors, in {listed(m.name for m in hidden)}.",
+        ["selection_test"],
+        sum(gaps.values()) if gaps else None,
+        'Set [selection] method = "auto" to use the instruments.',
+    )
+
+
+def _unsupported(results: Results, verdicts: pl.DataFrame) -> Iterator[_Point]:
+    """Factors that move the price, yet hold in none of their peril's models."""
+    imposed = [name for name, factor in results.book.factors.items() if factor.override]
+    doubtful = verdicts.filter(
+        pl.col("verdict").ne("holds").all().over("peril", "factor"),
+        pl.col("verdict").is_in(TESTED),
+        pl.col("spread") >= MATERIAL_SPREAD,
+        ~pl.col("factor").is_in(imposed),
+    )
+    priced = {(model.peril, model.response): model for model in results.priced}
+    stakes, assets = {}, {}
+    for row in doubtful.to_dicts():
+        if model := priced.get((row["peril"], row["response"])):
+            where = f" in {model.name}" if len(priced) > 1 else ""
+            fails = ", which the hold-out does not bear out" * (row["verdict"] == "not_borne_out")
+            name = f"{row['factor']}{where} (by up to {percent(row['spread'] - 1, 0)}{fails})"
+            stakes[name] = row["moves"] * results.share(model.peril)
+            assets[model.asset("relativities")] = None
+    if stakes:
+        yield _Point(
+            "unsupported_factors",
+            "Prices vary by factors that may be noise.",
+            f"They hold in no model: {listed(sorted(stakes, key=lambda n: -stakes[n]), 5)}.",
+            list(assets),
+            math.hypot(*stakes.values()),  # unrelated factors' errors add as squares
+            "Remove each from [factors], unless there is a reason to keep it.",
+        )

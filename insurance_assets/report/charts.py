@@ -6,60 +6,19 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from markupsafe import Markup, escape
+from markupsafe import Markup
 
-from insurance_assets.plots.scales import band_start, curve_limits, limits, ticks, within
+from insurance_assets.plots.scales import curve_limits, limits, ticks, within
 from insurance_assets.prepare.levels import MISSING
-from insurance_assets.report.wording import shortened
+from insurance_assets.report.canvas import LEFT, PAGE_WIDTH, RIGHT, TOP, Canvas
 
-PAGE_WIDTH = 690
-LEFT, RIGHT, TOP, BARS = 32, 8, 18, 14
-CHARACTER, LINE = 4.9, 9.0  # the room that a label takes, in pixels
+BARS = 14  # the height of a strip of bars, in pixels
+SHADES = 3  # colours on each side of a relativity of 1, as the style sheet has them
+THIN = 0.2  # a level with less than this share of the mean volume does not set the scale
 _MARKS = {"first": "M{} {}h0", "second": "M{} {}m-2 -2h4v4h-4z", "third": "M{} {}m0 -3l3 5h-6z"}
+_MOST_MARKS = 30  # more would hide the line
 
-
-class _Canvas:
-    """A titled plot of a given height, for values from `low` to `high`."""
-
-    def __init__(self, title: str, width: int, height: int, low: float, high: float) -> None:
-        self.title, self.width, self.height, self.low, self.high = title, width, height, low, high
-        self.parts: list[str] = []
-        self.text("title", LEFT, 10, title)
-
-    def y(self, values: np.ndarray) -> np.ndarray:
-        depth = (self.high - np.clip(values, self.low, self.high)) / (self.high - self.low)
-        return TOP + self.height * depth
-
-    def rule(self, style: str, value: float, label: str) -> None:
-        y = self.y(np.array([value]))
-        self.path(style, f"M{LEFT} {{}}H{self.width - RIGHT}", y)
-        self.text("end", LEFT - 3, y[0] + 3, label)
-
-    def band(self, x: np.ndarray, top: np.ndarray, bottom: np.ndarray) -> None:
-        self.path("band", "L{} {}", np.append(x, x[::-1]), np.append(top, bottom[::-1]))
-
-    def line(self, style: str, x: np.ndarray, y: np.ndarray) -> None:
-        """Join the points, with a break wherever one is unknown."""
-        for piece in np.ma.clump_unmasked(np.ma.masked_invalid(y)) if len(y) else ():
-            self.path(style, "L{} {}", x[piece], y[piece])
-
-    def path(self, style: str, stroke: str, *coordinates: np.ndarray) -> None:
-        """Repeat a stroke at every position whose coordinates are all known."""
-        points = np.column_stack(coordinates)
-        known = points[~np.isnan(points).any(axis=1)].round(1).tolist()
-        if known:
-            strokes = "".join(stroke.format(*point) for point in known)
-            self.parts.append(f'<path class="{style}" d="M{strokes[1:]}"/>')
-
-    def text(self, style: str, x: float, y: float, words: str, turn: int = 0) -> None:
-        at = f'transform="translate({x:.1f} {y:.1f}) rotate({turn})"'
-        self.parts.append(f'<text class="{style}" {at}>{escape(words)}</text>')
-
-    def svg(self, height: float) -> Markup:
-        return Markup(
-            f'<svg viewBox="0 0 {self.width} {height:.0f}" width="{self.width}" role="img" '
-            f'aria-label="{escape(self.title)}">{"".join(self.parts)}</svg>'
-        )
+Row = Mapping[str, Any]
 
 
 def level_chart(table: pl.DataFrame, title: str, width: int, *, curve: bool = False) -> Markup:
@@ -78,15 +37,13 @@ def level_chart(table: pl.DataFrame, title: str, width: int, *, curve: bool = Fa
         if curve
         else limits(np.concatenate([*logs.values()]), [lower, upper], least=0.2)
     )
-    canvas = _Canvas(title, width, 78, low, high)
+    canvas = Canvas(title, width, 78, low, high)
     for tick, words in ticks(low, high, ratio=True, most=5).items():
         canvas.rule("grid" if tick else "one", tick, words)
 
-    step, foot = (width - LEFT - RIGHT) / table.height, TOP + canvas.height + BARS + 2
-    x = LEFT + (np.arange(table.height) + 0.5) * step
-    volume, bar = table["volume"].fill_null(0).to_numpy(), min(0.8 * step, 26)
-    heights = BARS * volume / (volume.max() or 1)
-    canvas.path("bars", f"M{{0}} {foot}v-{{1}}h{bar:.1f}v{{1}}z", x - bar / 2, heights)
+    x, step = canvas.places(table.height), canvas.step(table.height)
+    foot = TOP + canvas.height + BARS + 2
+    canvas.bars(table["volume"].fill_null(0).to_numpy(), foot, BARS)
 
     bottom = canvas.y(np.where(np.isnan(lower) & ~np.isnan(upper), low, lower))
     top, middle = canvas.y(upper), canvas.y(within(logs["estimate"], low, high))
@@ -102,20 +59,59 @@ def level_chart(table: pl.DataFrame, title: str, width: int, *, curve: bool = Fa
         beside = x + min(0.3 * step, 6)
         canvas.path("cross", "M{} {}m-2 -2l4 4m0 -4l-4 4", beside, canvas.y(logs["uncorrected"]))
 
-    names = [shortened(band_start(level) if curve else level, 16) for level in table["level"]]
-    room = max(map(len, names)) * CHARACTER + 4
-    flat = room <= step or (curve and room <= 50)
-    every = math.ceil((room if flat else LINE) * (1.5 if curve else 1) / step)
-    for at, name in list(zip(x, names, strict=True))[::every]:
-        if flat:
-            canvas.text("middle", at, foot + 10, name)
-        else:
-            canvas.text("end", at + 3, foot + 3, name, turn=-90)
-    return canvas.svg(foot + (14 if flat else room + 6))
+    return canvas.svg(canvas.name_levels(table["level"], foot, curve=curve))
+
+
+def observed_chart(rows: Sequence[Row], title: str, width: int, *, ordered: bool) -> Markup:
+    """Draw each `level`'s `observed` and `fitted` rates, over bars for its `volume`.
+
+    Levels in order are joined. `lower` and `upper` are drawn around `observed` if they are there.
+    """
+    volume, observed, fitted, lower, upper = (
+        np.array([row.get(name) for row in rows], float)
+        for name in ("volume", "observed", "fitted", "lower", "upper")
+    )
+    # One large claim in a thin level must not flatten the rest, so that level runs off the top.
+    typical = observed[volume >= THIN * volume.sum() / len(rows)]
+    canvas = Canvas(title, width, 74, 0.0, _span(np.append(typical, [*fitted, 0.0]))[1])
+    for tick, words in ticks(canvas.low, canvas.high, ratio=False, most=5).items():
+        canvas.rule("grid", tick, words)
+    x, foot = canvas.places(len(rows)), TOP + canvas.height
+    canvas.bars(volume, foot, 0.4 * canvas.height, "bars pale")
+    canvas.path("whisker", "M{} {}V{}", x, canvas.y(lower), canvas.y(upper))
+
+    names = [row["level"] for row in rows]
+    joined = np.array([ordered and name != MISSING for name in names])
+    half = min(0.4 * canvas.step(len(rows)), 9)
+    canvas.line("tariff", x[joined], canvas.y(fitted)[joined])
+    canvas.path(
+        "tariff", f"M{{}} {{}}h{2 * half:.1f}", (x - half)[~joined], canvas.y(fitted)[~joined]
+    )
+    beyond = observed > canvas.high
+    canvas.path("dot" if half > 2 else "speck", "M{} {}h0", x[~beyond], canvas.y(observed)[~beyond])
+    canvas.path("beyond", f"M{{}} {TOP - 3}l3 5h-6z", x[beyond])
+    return canvas.svg(canvas.name_levels(names, foot, curve=False))
+
+
+def map_chart(x: np.ndarray, y: np.ndarray, relativity: np.ndarray, title: str) -> Markup:
+    """Draw a point for each place, coloured by its relativity, on equal scales."""
+    side, effect = PAGE_WIDTH // 2, np.log(relativity)
+    canvas = Canvas(title, side, side - 90, *_span(y))
+    scale = min((side - LEFT - 70) / np.ptp(_span(x)), canvas.height / (canvas.high - canvas.low))
+    across, down = LEFT + (x - x.min()) * scale, TOP + 4 + (y.max() - y) * scale
+    reach = float(np.quantile(abs(effect), 0.98)) or 0.01
+    shades = np.rint(np.clip(effect / reach, -1, 1) * SHADES)
+    size = np.clip(0.55 * canvas.height / math.sqrt(len(x)), 2, 9)
+    for shade in sorted(range(-SHADES, SHADES + 1), key=abs):
+        own, key = shades == shade, TOP + 12.0 * (SHADES - shade) + 6
+        canvas.path(f"site shade{shade}", "M{} {}h0", across[own], down[own], width=size)
+        canvas.path(f"site shade{shade}", f"M{side - 46} {{}}h0", np.array([key]), width=8)
+        canvas.text("start", side - 38, key + 3, f"{math.exp(shade * reach / SHADES):.2f}")
+    return canvas.svg(max(down.max() + 10, TOP + 24 * SHADES + 14))
 
 
 def line_chart(
-    rows: Sequence[Mapping[str, Any]],
+    rows: Sequence[Row],
     across: str,
     series: Mapping[str, str],
     *,
@@ -131,7 +127,7 @@ def line_chart(
     """
     values = {n: np.array([row[n] for row in rows], float) for n in (*series, *band)}
     along = np.append([row[across] for row in rows], [] if mark is None else [mark])
-    canvas = _Canvas(title, width, 96, *_span(np.concatenate([*values.values()])))
+    canvas = Canvas(title, width, 96, *_span(np.concatenate([*values.values()])))
     for tick, words in ticks(canvas.low, canvas.high, ratio=False).items():
         canvas.rule("grid", tick, words)
 
@@ -149,7 +145,8 @@ def line_chart(
     canvas.path("second line", f"M{{}} {TOP}V{foot}", marked)
     for name, style in series.items():
         canvas.line(f"{style} line", x, canvas.y(values[name]))
-        canvas.path(f"{style} point", _MARKS[style], x, canvas.y(values[name]))
+        if len(rows) <= _MOST_MARKS:
+            canvas.path(f"{style} point", _MARKS[style], x, canvas.y(values[name]))
     return canvas.svg(foot + 30)
 
 

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterable
+from datetime import date
 
 __all__ = [
     "counted",
+    "day",
     "figure",
     "interval",
     "listed",
@@ -12,6 +14,8 @@ __all__ = [
     "p_value",
     "percent",
     "ratio",
+    "roughly",
+    "sentence",
     "shortened",
     "spoken",
     "whole",
@@ -35,8 +39,13 @@ def figure(value: float | None, digits: int = 4) -> str:
     return _signed(f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}")
 
 
-def money(value: float) -> str:
-    return _signed(f"{value:z,.2f}")
+def roughly(value: float) -> str:
+    """To two significant digits."""
+    return whole(float(f"{value:.2g}"))
+
+
+def money(value: float | None, sign: str = "") -> str:
+    return ABSENT if value is None else _signed(f"{value:{sign}z,.2f}")
 
 
 def ratio(value: float | None, decimals: int = 2) -> str:
@@ -62,6 +71,15 @@ def p_value(value: float | None) -> str:
 def spoken(key: str) -> str:
     """One of our own names, such as pure_premium, as words."""
     return key.replace("_", " ")
+
+
+def sentence(text: str) -> str:
+    """With a capital first letter, and the others as they are."""
+    return text[:1].upper() + text[1:]
+
+
+def day(when: date) -> str:
+    return f"{when.day} {when:%B %Y}"
 
 
 def counted(count: float, one: str, many: str | None = None) -> str:

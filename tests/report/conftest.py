@@ -4,6 +4,8 @@ import shutil
 
 import pytest
 
+from insurance_assets.pipeline.stored import StoredInputs
+from insurance_assets.report.results import Results
 from tests.report.books import awkward_book, awkward_market, run_into
 from tests.toy import command
 
@@ -30,3 +32,10 @@ def exported(run, tmp_path_factory):
 def store(run, tmp_path):
     """A copy of the run's store, to add to."""
     return shutil.copytree(run.store.location, tmp_path / "store")
+
+
+@pytest.fixture
+def results(run, market, tmp_path):
+    """The run, as the pack's stage sees it."""
+    upstream = {key: manifest for key, manifest in run.manifests.items() if key != "signoff_pack"}
+    return Results(StoredInputs(run.store, run.start, awkward_book(tmp_path, *market), upstream))

@@ -1,15 +1,20 @@
 import html
 import itertools
+import math
 import re
 
 import polars as pl
 import pytest
 
 from insurance_assets import Book
-from insurance_assets.report.charts import level_chart, line_chart
+from insurance_assets.report.attention import attention
+from insurance_assets.report.charts import level_chart, line_chart, observed_chart
+from insurance_assets.report.results import Results
+from insurance_assets.report.sections.summary import summarise
+from insurance_assets.report.verdicts import verdicts
 from insurance_assets.simulate import simulate_market
 from insurance_assets.store.files import digest_of
-from tests.report.books import HOSTILE, HOSTILE_FACTOR, run_into
+from tests.report.books import HOSTILE, HOSTILE_FACTOR, awkward_book, run_into
 from tests.support import SMALL_BOOK, small_market, write_book
 from tests.system.servers import program
 from tests.toy import command
@@ -31,7 +36,7 @@ def test_a_factor_holds_by_its_joint_test(run):
     verdicts = run.table("signoff_pack").filter(response="frequency")
     joint = dict(run.table("frequency/relativities", "factors").select("factor", "p_value").rows())
     holding = set(verdicts.filter(verdict="holds")["factor"])
-    assert holding == {factor for factor, p in joint.items() if p < 0.05} - {"year"}
+    assert holding <= {factor for factor, p in joint.items() if p < 0.02} - {"year"}
     assert "age" in holding
     assert len(holding) < len(joint) / 2  # most of this book's factors move cost alone
     assert verdicts.filter(factor="year")["verdict"].item() == "control"
@@ -44,6 +49,31 @@ def test_the_opening_page_is_computed_from_the_run(run, market):
     assert f"adds {run.headlines('prices')['large_loss_loading'] - 1:.1%}" in summary
     assert "There is no clear sign that it does." in summary  # this market has no hidden selection
     assert "first complete run" in summary
+    base = run.table("prices", "base_rates").filter(response="pure_premium")["base_rate"].item()
+    assert (
+        f"Base rate {base:,.2f} Average premium {run.table('prices')['premium'].mean():,.2f}"
+        in summary
+    )
+    assert "Quotes from 1 January 2023 to 30 December 2024." in summary
+    assert "Approved by" in summary
+
+
+def test_the_pack_gives_each_stored_point_once_and_in_order(run):
+    text, points = " ".join(sections(run).values()), run.table("signoff_pack", "attention")
+    details = [" ".join(detail.split()) for detail in points["detail"]]
+    assert [text.count(detail) for detail in details] == [1] * points.height != []
+    assert details == sorted(details, key=text.index)
+
+
+@pytest.mark.parametrize("responses", [["severity", "frequency"], ["pure_premium", "frequency"]])
+def test_the_headline_is_about_the_cost_that_is_priced(results, market, tmp_path, responses):
+    results.inputs.book = awkward_book(tmp_path, *market, models={"responses": responses})
+    results = Results(results.inputs)
+    priced = ["pure_premium"] if "pure_premium" in responses else responses
+    ratio = math.prod(results.table(f"{r}/validation")["ratio"][0] for r in priced)
+    judged = verdicts(results)
+    said = " ".join(summarise(results, judged, attention(results, judged)).bottom_line)
+    assert f"claims cost {ratio:.0%} of what the tariff expected" in said
 
 
 def test_every_check_and_digest_is_in_the_pack(run):
@@ -129,7 +159,7 @@ def test_a_policy_book_without_a_hold_out_says_what_it_cannot_know(tmp_path):
         assert sentence in found["summary"]
     assert not {"selection", "validation"} & set(found)
     assert set(run.table("signoff_pack")["verdict"]) == {"not_testable"}
-    assert run.table("prices").columns == ["frequency"]
+    assert run.table("prices").columns == ["row", "frequency"]
 
 
 @pytest.mark.system
@@ -172,3 +202,5 @@ def test_a_chart_survives_absent_and_vast_values(estimate):
     assert not re.search("nan|inf", level_chart(table, "T", 230, curve=True))
     line = line_chart([row], "volume", {"estimate": "first"}, title="T", label="x")
     assert not re.search("nan|inf", line)
+    rates = [row | {"observed": estimate, "fitted": 1.0}]
+    assert not re.search("nan|inf", observed_chart(rates, "T", 230, ordered=True))

@@ -1,0 +1,1 @@
+"""What each part of the pack shows. The templates say how."""

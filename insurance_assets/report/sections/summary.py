@@ -1,0 +1,231 @@
+"""The pack's first page, for a committee member who has two minutes."""
+
+import math
+from dataclasses import dataclass
+
+import polars as pl
+
+from insurance_assets.report.results import Results, Row
+from insurance_assets.report.sections.lift import RIVALS, Lift, lifts
+from insurance_assets.report.sections.selection import COMMON, whether_selection_matters
+from insurance_assets.report.verdicts import TESTED
+from insurance_assets.report.wording import counted, day, figure, listed, money, percent, whole
+
+# These keep the page to one sheet of A4, whatever the book.
+MOST_MODELS, MOST_FACTORS = 4, 12
+ATTENTION_LINES, LINE_LENGTH = 17, 112
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Lists of text are sentences. The first of `selection` is the answer in short.
+
+    `told` is how many points of attention the page has room to give in full, and `longest`
+    how many characters it has for any other paragraph.
+    """
+
+    sale: str
+    scope: list[str]
+    bottom_line: list[str]
+    volume: dict[str, str]
+    price: dict[str, str]
+    basis: list[str]
+    lift: list[Lift]
+    rivals: dict[str, str]
+    factors: list[str]
+    conversion: list[tuple[Row, Row]]
+    selection: list[str]
+    elasticity: list[str]
+    told: int
+    longest: int = 2 * LINE_LENGTH
+
+
+def summarise(results: Results, verdicts: pl.DataFrame, attention: pl.DataFrame) -> Summary:
+    """Word the first page."""
+    sale = "retention" if results.book.quotes.lapsed else "conversion"
+    lift = lifts(results)[:MOST_MODELS]
+    return Summary(
+        sale=sale,
+        scope=_scope(results),
+        bottom_line=_bottom_line(results, attention),
+        volume=_volume(results, sale),
+        price=_price(results),
+        basis=_basis(results),
+        lift=lift,
+        rivals={key: name for key, name in RIVALS.items() if any(key in own.gains for own in lift)},
+        factors=_factors(verdicts),
+        conversion=_conversion(results),
+        selection=whether_selection_matters(results),
+        elasticity=_elasticity(results),
+        told=_room_for(attention, ATTENTION_LINES - len(lift)),
+    )
+
+
+def _room_for(attention: pl.DataFrame, lines: int) -> int:
+    words = pl.concat_str("heading", "detail", "remedy", separator=" ", ignore_nulls=True)
+    needed = ((words.str.len_chars() + 25) / LINE_LENGTH).ceil() + 0.2  # with the stake and a gap
+    totals = attention.select(needed.cum_sum()).to_series()
+    # If some are left over, their headings take three lines.
+    return len(totals) if (totals <= lines).all() else int((totals <= lines - 3).sum())
+
+
+def _scope(results: Results) -> list[str]:
+    book, experience = results.book, results.table("experience")
+    dates = experience["date"].drop_nulls() if "date" in experience.columns else ()
+    scope = [
+        f"{'Quotes' if book.has_selection else 'Policies'} from {day(dates.min())} to "
+        f"{day(dates.max())}."
+        if len(dates)
+        else "The book gives no dates, so the period is not known."
+    ]
+    if book.has_amounts:
+        scope.append(f"Amounts are in {book.currency or 'the currency of the data'}.")
+    return scope
+
+
+def _bottom_line(results: Results, attention: pl.DataFrame) -> list[str]:
+    """Bad news from the hold-out leads, as it leads the list."""
+    points = attention.height
+    needs = f"{counted(points, 'point')} need{'s' * (points == 1)} attention."
+    return [
+        *attention.head(1).filter(check="beats_flat")["heading"],
+        *(_on_the_holdout(results) if results.models else ["This book gives no tariff."]),
+        needs if points else "Every check passed.",
+    ]
+
+
+def _on_the_holdout(results: Results) -> list[str]:
+    """Actual over expected for what is priced: a peril's models multiply, and perils add."""
+    tests = [(model, row) for model in results.priced if (row := results.holdout(model))]
+    if len(tests) < len(results.priced):
+        return [f"The tariff is {'only partly tested' if tests else 'not tested'} on new policies."]
+    actual = expected = 0.0
+    for peril in dict.fromkeys(model.peril for model, _ in tests):
+        own = [row for model, row in tests if model.peril == peril]
+        actual += own[-1]["actual"]
+        expected += own[-1]["expected"] / math.prod(row["ratio"] for row in own[:-1])
+    outside = [model.name for model, row in tests if not row["lower"] <= 1 <= row["upper"]]
+    if len(tests) == 1:
+        chance = f"which is {'outside' if outside else 'within'} the usual range of chance"
+    elif outside:
+        chance = f"and the gap in {listed(outside, 3)} is outside the usual range of chance"
+    else:
+        chance = "and each model is within the usual range of chance"
+    outcome = "claims were" if results.measure == "frequency" else "claims cost"
+    return [
+        f"On policies kept back as a test, {outcome} {percent(actual / expected, 0)} of what the "
+        f"tariff expected, {chance}."
+    ]
+
+
+def _volume(results: Results, sale: str) -> dict[str, str]:
+    book, totals = results.book, results.headlines("experience")
+    figures = {}
+    if book.has_selection:
+        figures["Quotes"] = whole(totals["quotes"])
+        figures[sale.capitalize()] = percent(totals["policies"] / totals["quotes"])
+    figures["Policies"] = whole(totals["policies"])
+    if book.responses:
+        figures["Years on risk"] = whole(totals["exposure"])
+    if book.has_counts:
+        figures["Claims"] = whole(totals["claim_count"])
+    if book.has_amounts:
+        figures["Recorded cost"] = whole(results.costs[None])
+    return figures
+
+
+def _price(results: Results) -> dict[str, str]:
+    if results.tariff is None:
+        return {}
+    base = sum(
+        math.prod(peril.models[response].mean.base for response in peril.cost_from or peril.models)
+        for peril in results.tariff.perils
+    )
+    prices, change = results.headlines("prices"), results.headlines("dislocation")
+    if "mean_premium" not in prices:
+        mean = prices.get(f"mean_{results.measure}")
+        return {"Base rate": figure(base), f"Average {results.measure}": figure(mean)}
+    figures = {"Base rate": money(base), "Average premium": money(prices["mean_premium"])}
+    if change.get("indicated_change") is not None:
+        figures["Indicated change"] = percent(change["indicated_change"], 1, "+")
+    return figures
+
+
+def _basis(results: Results) -> list[str]:
+    """What the figures of the price mean."""
+    book, change = results.book, results.headlines("dislocation")
+    if not results.models:
+        return []
+    what = {"frequency": "claims a year", "severity": "cost of a claim"}
+    perils = f", over all {counted(len(book.perils), 'peril')}," * (len(book.perils) > 1)
+    when = f", for accidents on {day(book.trend.to)}" if book.trend else ""
+    sentences = [
+        f"The base rate is the {what.get(results.measure, 'cost of claims for a year')}{perils} at "
+        f"every factor's base level{when}."
+    ]
+    if results.measure == "pure premium":
+        bare = not (book.premium.fixed_expense or book.premium.variable_expense)
+        rows = "quotes" if book.has_selection else "policies"
+        sentences.append(f"The average is over all {rows}{', with no expenses' * bare}.")
+    if change.get("indicated_change") is None:
+        sentences.append("With no premium in force to compare, no change is indicated.")
+    else:
+        sentences.append(
+            f"The change is for the {counted(change['policies'], 'policy', 'policies')} with a "
+            f"premium in force: from {money(change['mean_current'])} to "
+            f"{money(change['mean_proposed'])}."
+        )
+    if (loading := results.headlines("prices").get("large_loss_loading") or 1) > 1:
+        sentences.append(f"The cost above the cap on a claim adds {percent(loading - 1)}.")
+    return sentences
+
+
+def _factors(verdicts: pl.DataFrame) -> list[str]:
+    rated = verdicts.filter(pl.col("verdict").is_in(TESTED))
+    if not rated.height:
+        return []
+    names = rated["factor"].unique(maintain_order=True)
+    holding = set(rated.filter(verdict="holds")["factor"])
+    failing = set(rated.filter(verdict="not_borne_out")["factor"]) - holding
+    where = " in at least one model" * (rated.height > len(names))
+    sentences = [
+        f"{len(holding)} of {counted(len(names), 'tested factor')} "
+        f"hold{'s' * (len(holding) == 1)}{where}."
+    ]
+    if failing:
+        sentences.append(f"The hold-out does not bear out {listed(sorted(failing), 4)}.")
+    if rest := [name for name in names if name not in holding | failing]:
+        sentences.append(f"No effect is shown for {listed(rest, 5)}.")
+    return sentences
+
+
+def _conversion(results: Results) -> list[tuple[Row, Row]]:
+    """For a book without claims: each factor's lowest and highest level, widest gap first."""
+    if results.models or not results.has("propensity", "overlap"):
+        return []
+    segments = results.table("propensity", "overlap").filter(
+        pl.col("factor").is_in(list(results.book.factors)),
+        pl.col("quotes") >= COMMON * results.headlines("experience")["quotes"],
+    )
+    ranked = segments.sort("conversion", maintain_order=True).partition_by(
+        "factor", maintain_order=True
+    )
+    ends = [(levels.row(0, named=True), levels.row(-1, named=True)) for levels in ranked]
+    return sorted(ends, key=lambda end: end[0]["conversion"] - end[1]["conversion"])[:MOST_FACTORS]
+
+
+def _elasticity(results: Results) -> list[str]:
+    """What a rise of 1% does to conversion, for each kind of business."""
+    effects, sentences = results.rows("price_effects", outcome="conversion"), []
+    for row in effects:
+        change, low, high = (
+            percent(row[name] / row["mean"] / 100, 1, "+")
+            for name in ("estimate", "lower", "upper")
+        )
+        sold = "policies sold" if len(effects) == 1 else f"policies sold as {row['business']}"
+        doubt = ", so no effect is shown" if row["lower"] <= 0 <= row["upper"] else ""
+        sentences.append(
+            f"A price rise of 1% changes the number of {sold} by {change} "
+            f"(95% interval {low} to {high}{doubt})."
+        )
+    return sentences

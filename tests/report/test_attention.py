@@ -1,0 +1,96 @@
+from dataclasses import replace
+
+import polars as pl
+import pytest
+
+from insurance_assets.report.attention import attention
+from insurance_assets.report.pack import render
+from insurance_assets.report.verdicts import verdicts
+from insurance_assets.store import CheckResult
+
+
+def failure(name, stake=None, message=None):
+    message = message or f"About {name}."
+    return CheckResult(name, "It holds.", False, False, 1.0, 0.0, message, stake=stake)
+
+
+@pytest.fixture
+def points(results):
+    """The list, given the only failures, and the cost on the hold-out over that expected."""
+
+    def listed(failures, ratio=1.0):
+        results.manifests = {
+            key: replace(manifest, checks=failures.get(key, []))
+            for key, manifest in results.manifests.items()
+        }
+        stored = results.holdout
+        results.holdout = lambda model: (
+            stored(model)
+            | {"lower": 0.96, "upper": 1.04, "ratio": 1}
+            | (
+                {"ratio": ratio, "lower": ratio - 0.04, "upper": ratio + 0.04}
+                if model.is_cost
+                else {}
+            )
+        )
+        return attention(results, verdicts(results).clear())
+
+    return listed
+
+
+def test_the_hold_out_comes_first_and_the_rest_by_money(points, market):
+    found = points(
+        {
+            "rejected_rows": [failure("no_rows_rejected", 0.002)],
+            "reconciliation": [failure("exposure_in_years")],
+            "propensity": [failure("overlap")],
+            "prices": [failure("largest_claim", 0.3)],
+            "pure_premium/validation": [failure("beats_flat", 0.001)],
+        },
+        ratio=1.05,
+    )
+    assert found["check"].to_list() == [
+        *("beats_flat", "holdout_interval"),
+        *("exposure_in_years", "largest_claim", "overlap", "no_rows_rejected"),
+    ]
+    assert found["rank"].to_list() == [1, 2, 3, 4, 5, 6]
+    assert found["amount"][3] == pytest.approx(0.3 * market[1]["paid"].sum())
+    assert found["heading"][1] == "The tariff may be too low."
+    assert "pure premium was 105% of expected (95% interval 101% to 109%)" in found["detail"][1]
+
+
+def test_a_check_that_the_pack_does_not_know_is_listed(points):
+    (point,) = points({"experience": [failure("brand_new")]}).to_dicts()
+    assert "brand new" in point["heading"]
+    assert (point["detail"], point["assets"]) == ("About brand_new.", "experience")
+
+
+def test_a_check_that_fails_in_several_models_is_one_point(points):
+    (point,) = points(
+        {
+            "severity/relativities": [failure("thin_levels", 0.03, "Of severity.")],
+            "pure_premium/relativities": [failure("thin_levels", 0.02, "Of the price.")],
+        }
+    ).to_dicts()
+    assert point["heading"].endswith("for pure premium and severity.")
+    assert (point["detail"], point["stake"]) == ("Of the price.", 0.03)
+
+
+def test_a_tariff_that_loses_to_a_flat_rate_says_so_before_all_else(points, results):
+    found = points({"pure_premium/validation": [failure("beats_flat")]})
+    page = render(results, verdicts(results), found)
+    assert 'class="bottom-line">The tariff does worse than a flat rate' in page
+
+
+def test_a_factor_that_moves_prices_and_holds_nowhere_is_named(results):
+    judged = verdicts(results)
+    dearest = judged.filter(response="pure_premium").sort("spread")["factor"][-1]
+    doubted = judged.with_columns(
+        verdict=pl.when(factor=dearest).then(pl.lit("not_borne_out")).otherwise(pl.lit("holds"))
+    )
+    point = attention(results, doubted).row(
+        by_predicate=pl.col("check") == "unsupported_factors", named=True
+    )
+    assert f": {dearest} (by up to" in point["detail"]
+    assert "the hold-out does not bear out" in point["detail"]
+    assert 0 < point["stake"] < 1
