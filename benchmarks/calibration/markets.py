@@ -8,6 +8,7 @@ from functools import cache, partial
 
 import numpy as np
 import polars as pl
+from scipy import special
 
 from benchmarks.calibration import quote_logs
 from benchmarks.calibration.corrections import within
@@ -18,7 +19,7 @@ from insurance_assets.stats.glm.correction import Correction
 from insurance_assets.stats.glm.population import population_means
 from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.sample_selection import claim_checks, log_checks
-from insurance_assets.stats.sample_selection.buying import fit_buying
+from insurance_assets.stats.sample_selection.buying_search import fit_buying
 from insurance_assets.stats.sample_selection.control_function import STRONG_INSTRUMENT, THETA_LIMIT
 from insurance_assets.stats.sample_selection.forecast import Cost, Forecast
 from insurance_assets.stats.sample_selection.hidden_risk import WIDEST, HiddenRisk, Outcome
@@ -43,6 +44,7 @@ class Keys:
 _RANKED = Keys(instruments=("loading", "rank"))
 BOOKS = {
     "Re-quotes": (Keys(), Keys(episode_days=0), Keys(customer=False)),
+    "Re-quotes that stop at a sale": (Keys(), Keys(episode_days=0)),
     "Quarterly loading, weather and trend": (Keys(review=True), Keys()),
     "Quarterly loading that moves nothing": (Keys(review=True), Keys()),
     "θ larger for the young": (Keys(theta_by="age"), Keys()),
@@ -138,13 +140,16 @@ def judge(quotes, keys, *, shape=False):
     holds, width = within(np.log(mean / MEAN), error / mean), np.exp(2 * 1.96 * error / mean)
     warns = min(analysis.checks([found, severity]).values()) < LEVEL or width > WIDEST
     warns |= abs(found.theta) > THETA_LIMIT - 0.01
+    # All the relativities are right if none is further out than one book in twenty would have it.
+    furthest = np.abs((coef[1:] - RELATIVITIES) / std_error[1:]).max()
+    right = holds and furthest < -special.ndtri(0.025 / len(RELATIVITIES))
     results = {
         "mean": holds,
         "relativities": within(coef[1:] - RELATIVITIES, std_error[1:]),
         "bias": np.log(mean / MEAN),
         "half-width": np.log(width) / 2,
         "warns": warns,
-        "right or warns": holds or warns,
+        "right or warns": right or warns,
         "F under 10": False,
     }
     if shape:

@@ -34,6 +34,7 @@ class Log:
 
     shoppers: int = 40_000
     requotes: bool = False  # each shopper quotes 3 to 10 times
+    stop: bool = False  # and takes the first offer that is good enough
     weather: float | None = None  # the loading is set each quarter, and claims have this shock
     trend: float = 0.0  # in both the loading and the claims
     slope: float = SLOPE
@@ -110,7 +111,7 @@ class Log:
                 pl.col("appeal") - 0.7,
                 loading=rng.normal(0, LOADING, len(rows)),
             )
-        return _sell(quotes)
+        return _sell_at_once(quotes) if self.stop else _sell(quotes)
 
     def _hidden(self, v, theta, risky):
         """A multiplier on claims with mean one."""
@@ -149,6 +150,13 @@ def _sell(quotes):
     )
 
 
+def _sell_at_once(quotes):
+    """A shopper takes the first offer that is good enough, and asks for no more."""
+    good = pl.col("appeal") + pl.col("slope") * pl.col("loading") + pl.col("v") > 0
+    quotes = _sell(quotes.sort("day", maintain_order=True)).with_columns(bound=good)
+    return quotes.filter(pl.col("bound").cum_sum().over("customer") <= pl.col("bound"))
+
+
 def rerun(quotes, change):
     """What the same new business would bring if each log price moved by `change`, for a quote."""
     moved = _sell(quotes.with_columns(pl.col("loading") + change))
@@ -164,6 +172,7 @@ CLEAN = Log()
 LOGS = {
     "Clean": CLEAN,
     "Re-quotes": Log(shoppers=20_000, requotes=True),
+    "Re-quotes that stop at a sale": Log(shoppers=30_000, requotes=True, stop=True),
     "Quarterly loading, weather and trend": Log(weather=0.06, trend=0.1),
     "Quarterly loading that moves nothing": Log(weather=0.06, slope=0.0),
     "θ larger for the young": Log(young_theta=0.9),

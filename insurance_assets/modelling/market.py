@@ -24,7 +24,8 @@ from insurance_assets.stats.glm.correction import ControlFunction
 from insurance_assets.stats.glm.debias import Estimate
 from insurance_assets.stats.glm.population import population_means
 from insurance_assets.stats.glm.sandwich import critical_value
-from insurance_assets.stats.sample_selection.buying import Buying, fit_buying
+from insurance_assets.stats.sample_selection.buying import Buying
+from insurance_assets.stats.sample_selection.buying_search import fit_buying
 from insurance_assets.stats.sample_selection.claim_checks import FEWEST_CLAIMS
 from insurance_assets.stats.sample_selection.episodes import Decisions
 from insurance_assets.stats.sample_selection.hidden_risk import HiddenRisk, Outcome
@@ -54,7 +55,10 @@ class Market:
         log, keys = shopping.log, shopping.quotes["row"]
         offers = matched(inputs.table("selection_test", "offers"), keys)["offer"]
         pairs = from_table(inputs.table("selection_test", "probit_terms")).interactions
-        decisions = Decisions(np.searchsorted(keys.to_numpy(), offers.to_numpy()))
+        by_first = inputs.headlines("selection_test")["offer"] == "first"
+        decisions = Decisions(
+            np.searchsorted(keys.to_numpy(), offers.to_numpy()), by_first=by_first
+        )
         first = correction.first_stage(inputs.table("selection_test", "first_stage"))
         return cls(shopping, Buying(log, decisions, pairs[len(log.terms.interactions) :], first))
 

@@ -13,7 +13,7 @@ from insurance_assets.modelling.portfolio import Portfolio
 from insurance_assets.modelling.terms import columns_of, enum_levels
 from insurance_assets.stats.arrays import Index, Mask
 from insurance_assets.stats.design.terms import Factor, Feature, Number
-from insurance_assets.stats.sample_selection.buying import repeated_pair
+from insurance_assets.stats.sample_selection.buying_search import repeated_pair
 from insurance_assets.stats.sample_selection.quote_log import QuoteLog
 from insurance_assets.stats.sample_selection.ranks import RANK, rank_residual
 

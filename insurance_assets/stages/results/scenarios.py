@@ -45,6 +45,11 @@ TESTED = Check(
 _MOST_UNTESTED = 0.05
 _TESTED_RANGE = (0.005, 0.995)  # quantiles of the test: a few stray loadings measure nothing
 _ROUNDING = 0.006  # in log price, so that a test of ±0.1 covers a change of −10%
+_FIRST_OFFERS = (
+    "Customers draw a new loading with each quote, and how often they quote goes with whether they "
+    "buy, so the test cannot show what moving all their offers would do. It needs a price test "
+    "that gives a customer one loading for the whole of their shopping."
+)
 
 
 def stages(book: Book) -> list[Stage]:
@@ -71,16 +76,21 @@ def _compute(inputs: Inputs) -> Output:
     book = inputs.book
     sold = inputs.table("experience")["bound"]
     if sold.all() or not sold.any():
-        return _refusal(book, 0.0, "The quotes need both sales and refusals.")
+        return _refusal(book, "It needs the quotes that did not bind, as well as those that did.")
     market = Market.stored(inputs) if book.responses else Market.fit(inputs)
+    if market.buying.decisions.by_first:
+        return _refusal(book, _FIRST_OFFERS)
     if (strength := _strength(market)) < STRONG_INSTRUMENT:
-        why = f"{book.selection.price_test!r} does not clearly lower conversion (F {strength:.1f})."
-        return _refusal(book, strength, why)
+        why = (
+            f"{book.selection.price_test!r} does not clearly lower conversion (F {strength:.1f}). "
+            "It must be the log of the multiplier on the price; if it is, test wider or for longer."
+        )
+        return _refusal(book, why, strength)
 
     quotes, notes = market.shopping.quotes, []
     priced = (quotes["price"] > 0).fill_null(False).to_numpy()
     if not (priced & market.buying.log.bound).any():
-        return _refusal(book, 0.0, f"No sale has a price above zero in {book.quotes.price!r}.")
+        return _refusal(book, f"It needs prices above zero in {book.quotes.price!r}.")
     price = quotes["price"].to_numpy()
     price = np.where(priced, price, price[priced].mean())
     if not priced.all():
@@ -114,15 +124,11 @@ def _compute(inputs: Inputs) -> Output:
     )
 
 
-def _refusal(book: Book, strength: float, why: str) -> Output:
+def _refusal(book: Book, why: str, strength: float = 0.0) -> Output:
     """No forecast is better than one that is made up, and the rest of the run still stands."""
     measures = MEASURES if book.has_amounts else MEASURES[:2]
     rows = [{"scenario": s, "measure": m} for s in ("current", *book.scenarios) for m in measures]
-    message = (
-        f"No scenario is forecast. {why} It needs a price test that is wider, or on more quotes, "
-        "whose column is the log of the multiplier on the price."
-    )
-    finding = MEASURED.at_least(strength, STRONG_INSTRUMENT, message)
+    finding = MEASURED.at_least(strength, STRONG_INSTRUMENT, f"No scenario is forecast. {why}")
     return Output(pl.DataFrame(rows, col.dtypes(SCHEMA)), findings=[finding])
 
 

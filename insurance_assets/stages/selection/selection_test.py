@@ -119,6 +119,7 @@ def settle_correction(inputs: Inputs) -> Output:
             "method": method,
             "first_stage_f": strength if book.selection.instruments else None,
             "episodes": len(buying.decisions.rows),
+            "offer": "first" if buying.decisions.by_first else "best",
             **{f"theta_{key}": found.theta for key, found in estimates.items()},
         },
         findings=findings + selection_checks.findings(market, tested) * (method != "none"),
@@ -174,9 +175,11 @@ def _account(market: Market, method: str) -> list[str]:
         users = "The market's means" if method == "none" else "The models and the market's means"
         notes.append(f"{users} rest on new business, without the {apart:,} renewal offers.")
     if episodes < quotes:
+        offer = "best offer."
+        if buying.decisions.by_first:
+            offer = "first offer: how often people quote goes with whether they buy."
         notes.append(
-            f"The {quotes:,} quotes make {episodes:,} shopping episodes, each judged by its best "
-            "offer."
+            f"The {quotes:,} quotes make {episodes:,} episodes, each judged by its {offer}"
         )
     if premium := quote_log.technical_premium(book):
         notes += [

@@ -1,37 +1,22 @@
-"""How people buy: a probit on shopping episodes, made richer only where a test asks for it.
+"""How people buy: a probit on shopping episodes."""
 
-The plain probit has the rating terms and the instruments. Two kinds of term can join it: an
-instrument's slope for each level of a factor, and the cells of a pair of factors. Candidates are
-ranked by a score test from cross-tabulations, and the best is kept if Wald's test, clustered by
-customer, also rejects at 1% with Bonferroni's allowance for the search.
-"""
-
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 from typing import Self
 
 import numpy as np
-from scipy.special import chdtrc
 
-from insurance_assets.stats.arrays import Index, Mask, Vector, sum_by
+from insurance_assets.stats.arrays import Index, Mask, Vector
 from insurance_assets.stats.design.matrix import Coded, Design
 from insurance_assets.stats.design.terms import Columns, Factor, Number, Terms, paired
-from insurance_assets.stats.glm.losses import ProbitLoss
 from insurance_assets.stats.glm.sandwich import solve
-from insurance_assets.stats.sample_selection.control_function import STRONG_INSTRUMENT
-from insurance_assets.stats.sample_selection.episodes import Decisions, find_episodes
+from insurance_assets.stats.sample_selection.episodes import Decisions
 from insurance_assets.stats.sample_selection.probit import FirstStage, fit_first_stage
-from insurance_assets.stats.sample_selection.quote_log import LEVEL, TIME, QuoteLog
+from insurance_assets.stats.sample_selection.quote_log import TIME, QuoteLog
 
 Pair = tuple[str, str]
 
-_MOST_ADDED = 4  # each costs a refit, and the strongest few carry nearly all the misfit
-_MOST_SLOPES = 24  # each is a dense column on every quote
-_MOST_CELLS = 150  # θ's model takes them too, and it has only the claims to fit them on
 _NEGLIGIBLE = 1e-6  # of a standardised column: rounding error
-_ROWS_A_CELL = 10  # with fewer, a column could be constant within cells by chance
 
 
 @dataclass(frozen=True)
@@ -168,98 +153,3 @@ class Buying:
             contrast = np.eye(len(share))[:, own[np.argsort(-share[own], kind="stable")][1:]]
         contrast = np.column_stack([np.ones(len(share)), contrast - share @ contrast])
         return Coded(self.columns[name], contrast)
-
-
-def fit_buying(log: QuoteLog) -> Buying:
-    """Find the episodes, fit the plain probit, and add what the tests ask for."""
-    unfitted = FirstStage(np.empty(0), np.empty((0, 0)), np.nan)
-    buying = Buying(log, Decisions(np.arange(len(log))), (), unfitted)
-    if log.episode_days and log.shoppers is not None and log.day is not None:
-        episode = find_episodes(log.shoppers, log.day, log.episode_days)
-        if episode.max() + 1 < len(log):
-            appeal = -log.columns[log.price_test] if log.price_test else _rough_index(buying)
-            buying = replace(buying, decisions=Decisions.of(episode, log.bound, log.day, appeal))
-    buying = buying.refit()
-    strength = buying.first.f_statistic
-    if strength >= STRONG_INSTRUMENT:
-        while len(buying.added) < _MOST_ADDED and (richer := _enrich(buying)):
-            buying = richer
-    return replace(buying, first=replace(buying.first, f_statistic=strength))
-
-
-def _rough_index(buying: Buying) -> Vector:
-    """Each quote's a, as if it stood alone. It serves only to rank the offers in an episode."""
-    log = buying.log
-    design = buying.design(buying.decisions.rows)
-    instruments = buying.terms_of(*(f.name for f in log.instruments))
-    return design.matvec(fit_first_stage(design, log.bound, instruments, robust=False).coef)
-
-
-def _enrich(buying: Buying) -> Buying | None:
-    """The probit with one more pair, if the tests ask for one."""
-    decided = buying.decided
-    loss = ProbitLoss(decided.bound.astype(float))
-    score, weight = loss.evaluate(buying.index)[1], loss.curvature(buying.index)
-    taken = {frozenset(pair) for pair in buying.terms.interactions}
-    ranked: list[tuple[float, float, Pair, float]] = []
-    for search in _slope_scores, _cell_scores:
-        found = [f for f in search(decided, score, weight) if frozenset(f[0]) not in taken]
-        level = LEVEL / max(len(found), 1)
-        ranked += [(chdtrc(df, x) / level, df - x, pair, level) for pair, x, df in found if df > 0]
-    for surprise, _, pair, level in sorted(ranked)[:2]:
-        if surprise < 1:
-            richer = replace(buying, added=(*buying.added, pair)).refit()
-            if richer.first.test(richer.terms_of(paired(*pair)))[2] < level:
-                return richer
-    return None
-
-
-def _slope_scores(
-    log: QuoteLog, score: Vector, weight: Vector
-) -> Iterator[tuple[Pair, float, int]]:
-    for instrument in log.instruments:
-        if isinstance(instrument, Number):
-            z = instrument.standardise(log.columns[instrument.name])
-            moments = weight, weight * z, weight * z**2, score * z
-            for f in log.factors:
-                if len(f.levels) <= _MOST_SLOPES:
-                    size, first, second, total = (sum_by(log.columns[f.name], m) for m in moments)
-                    spread = second - first**2 / np.maximum(size, 1e-9)
-                    used = spread > 1  # less is no information: a slope's error is then over 1
-                    statistic = np.sum(total[used] ** 2 / spread[used])
-                    yield (f.name, instrument.name), float(statistic), int(used.sum()) - 1
-
-
-def _cell_scores(log: QuoteLog, score: Vector, weight: Vector) -> Iterator[tuple[Pair, float, int]]:
-    for a, b, cells in _pairs(log, _MOST_CELLS):
-        shape = len(a.levels), len(b.levels)
-        total, size = (
-            sum_by(cells, v, shape[0] * shape[1]).reshape(shape) for v in (score, weight)
-        )
-        used = size > 1  # as for a slope
-        df = used.sum() - used.any(axis=0).sum() - used.any(axis=1).sum() + 1
-        yield (a.name, b.name), float(np.sum(total[used] ** 2 / size[used])), int(df)
-
-
-def _pairs(log: QuoteLog, most: int) -> Iterator[tuple[Factor, Factor, Index]]:
-    for a, b in combinations(log.factors, 2):
-        if len(a.levels) * len(b.levels) <= most:
-            yield a, b, log.columns[a.name].astype(np.intp) * len(b.levels) + log.columns[b.name]
-
-
-def repeated_pair(log: QuoteLog, instrument: str) -> Pair | None:
-    """Two factors whose cells fix an instrument: it is their interaction by another name."""
-
-    def fixed_by(cells: Index, values: np.ndarray) -> bool:
-        any_one = np.zeros(int(cells.max()) + 1)
-        any_one[cells] = values
-        return bool(np.array_equal(any_one[cells], values, equal_nan=True))
-
-    glance = log.take(np.arange(0, len(log), max(len(log) // 2_000, 1)))  # rules out most pairs
-    for a, b, cells in _pairs(glance, len(log) // _ROWS_A_CELL):
-        if fixed_by(cells, glance.columns[instrument]):
-            cells = log.columns[a.name].astype(np.intp) * len(b.levels) + log.columns[b.name]
-            alone = any(fixed_by(log.columns[f.name], log.columns[instrument]) for f in (a, b))
-            if not alone and fixed_by(cells, log.columns[instrument]):
-                return a.name, b.name
-    return None

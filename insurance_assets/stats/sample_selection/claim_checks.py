@@ -50,7 +50,7 @@ def theta_constant(estimates: Sequence[ThetaEstimate], factors: Sequence[Factor]
             if f.ordered and len(own) > 1:
                 p_value = 2 * min(p_value, len(own) * min(scores.p_value(j[None]) for j in own))
             found.append((p_value, f.name))
-    return _strongest(found)
+    return _strongest(found, len(estimates))
 
 
 def _splits(factor: Factor, codes: Index, y: Vector) -> Matrix:
@@ -77,14 +77,15 @@ def instruments_agree(estimates: Sequence[ThetaEstimate], buying: Buying) -> Evi
             extra = estimate.fitted.first_stage.select(buying.terms_of(name))
             scores = _Scores(estimate, extra, np.ones(len(extra)))
             found.append((scores.p_value(np.arange(extra.width)), name))
-    return _strongest(found)
+    return _strongest(found, len(estimates))
 
 
-def _strongest(found: Sequence[tuple[float, str]]) -> Evidence:
+def _strongest(found: Sequence[tuple[float, str]], responses: int) -> Evidence:
+    """Frequency and severity each have the whole level, since a fault in one need not be shared."""
     if not found:
         return Evidence()
     p_value, subject = min(found)
-    return Evidence(min(p_value * len(found), 1.0), subject=subject)
+    return Evidence(min(p_value * max(len(found) / min(responses, 2), 1), 1.0), subject=subject)
 
 
 class _Scores:

@@ -31,10 +31,13 @@ class Decisions:
         For each quote, the position of the best offer in its episode.
     extra_sales
         How many bound quotes were not the first in their episode. Each is an episode of its own.
+    by_first
+        Whether the first offer has had to stand in for the best.
     """
 
     offer: Index
     extra_sales: int = 0
+    by_first: bool = False
 
     @classmethod
     def of(cls, episode: Index, bound: Mask, day: Vector, appeal: Vector) -> Self:
