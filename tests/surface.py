@@ -84,7 +84,11 @@ def assets(book):
             yield asset.key.to_user_string()
             continue
         key = asset.key.to_user_string()
-        columns = asset.metadata_by_key[asset.key]["dagster/column_schema"].columns
+        schema = asset.metadata_by_key[asset.key].get("dagster/column_schema")
+        if schema is None:
+            yield key
+            continue
+        columns = schema.columns
         yield from (f"{key}: {column.name} {column.type}" for column in columns)
         yield from (f"{key}: check {check.name}" for check in asset.check_specs)
 
