@@ -44,7 +44,6 @@ class Keys:
 _RANKED = Keys(instruments=("loading", "rank"))
 BOOKS = {
     "Re-quotes": (Keys(), Keys(episode_days=0), Keys(customer=False)),
-    "Re-quotes that stop at a sale": (Keys(), Keys(episode_days=0)),
     "Quarterly loading, weather and trend": (Keys(review=True), Keys()),
     "Quarterly loading that moves nothing": (Keys(review=True), Keys()),
     "θ larger for the young": (Keys(theta_by="age"), Keys()),

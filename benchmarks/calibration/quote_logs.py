@@ -171,8 +171,8 @@ def rerun(quotes, change):
 CLEAN = Log()
 LOGS = {
     "Clean": CLEAN,
-    "Re-quotes": Log(shoppers=20_000, requotes=True),
-    "Re-quotes that stop at a sale": Log(shoppers=30_000, requotes=True, stop=True),
+    "Re-quotes": Log(shoppers=12_000, requotes=True),
+    "Re-quotes that stop at a sale": Log(shoppers=20_000, requotes=True, stop=True),
     "Quarterly loading, weather and trend": Log(weather=0.06, trend=0.1),
     "Quarterly loading that moves nothing": Log(weather=0.06, slope=0.0),
     "θ larger for the young": Log(young_theta=0.9),

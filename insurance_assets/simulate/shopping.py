@@ -100,7 +100,7 @@ def _requotes(first: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
     loading, later = _loadings(again.height, rng), pl.Series(rng.integers(7, size=again.height))
     return again.with_columns(
         pl.col("quote_date") + pl.duration(days=later),
-        index=pl.col("index") - PRICE_SENSITIVITY * (loading - pl.col("loading")),
+        index=again["index"] + PRICE_SENSITIVITY * (again["loading"] - pl.Series(loading)),
         loading=loading,
     )
 

@@ -108,14 +108,15 @@ class Buying:
         return self.design(self.decisions.rows).matvec(self.first.coef)
 
     def refit(self) -> Self:
-        """With the probit fitted to these decisions and terms."""
-        decided = self.decided
+        """With the probit fitted to these decisions and terms. Terms are only ever added last."""
+        decided, known = self.decided, self.first.coef
         first = fit_first_stage(
             self.design(self.decisions.rows),
             decided.bound,
             self.terms_of(*(f.name for f in self.log.instruments)),
             decided.customers,
             periods=decided.periods,
+            start=np.pad(known, (0, len(self.terms) - len(known))) if len(known) else None,
         )
         return replace(self, first=first)
 

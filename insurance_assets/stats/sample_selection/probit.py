@@ -14,6 +14,7 @@ from insurance_assets.stats.sample_selection.periods import LEAST_DF, measure_sh
 
 # Keeps a segment that never binds, or always does, at a finite index. It weighs less than a row.
 _RIDGE = 0.01
+_TOLERANCE = 1e-11  # of the log-likelihood, which leaves coefficients right to about six places
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ def fit_first_stage(
     periods: Index | None = None,
     ridge: float = _RIDGE,
     robust: bool = True,
+    start: Vector | None = None,
 ) -> FirstStage:
     """Fit the probit.
 
@@ -71,13 +73,16 @@ def fit_first_stage(
         The penalty on all but the intercept.
     robust
         Whether the covariance is the sandwich, or the inverse of the information.
+    start
+        The coefficients of a fit nearby.
     """
     last = np.argsort(instruments, kind="stable")
     keep = np.empty(design.width, bool)
     keep[last] = independent(design.gram(np.ones(len(design)))[np.ix_(last, last)])
     used, loss = design.select(keep), ProbitLoss(bound.astype(float))
     penalty = np.diag(np.where(np.arange(used.width) > 0, ridge, 0.0))
-    solution = minimise(Objective(used, loss), Penalty(quadratic=penalty), tolerance=1e-11)
+    start = None if start is None else start[keep]
+    solution = minimise(Objective(used, loss), Penalty(quadratic=penalty), start, _TOLERANCE)
     eta = solution.point.eta
     score, weight = loss.evaluate(eta)[1], loss.curvature(eta)
     own = bread = invert(used.gram(weight) + penalty)
