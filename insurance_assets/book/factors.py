@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from insurance_assets.book.section import Label, Labels, Section, require, require_distinct
 from insurance_assets.book.sources import FILE, PROBLEM, ROW, VALUE
@@ -13,7 +13,9 @@ if TYPE_CHECKING:
 
 
 class Factor(Section):
-    kind: Literal["categorical", "ordered", "linear"] = Field(description="How it is modelled.")
+    kind: Literal["categorical", "ordered", "linear", "credibility"] = Field(
+        description="How it is modelled."
+    )
     base: Label | None = Field(None, description="The level with relativity 1.")
     edges: tuple[float, ...] | None = Field(
         None, min_length=1, description="The values at which an ordered factor's bands start."
@@ -29,15 +31,24 @@ class Factor(Section):
         None, description="The least and greatest real values; any other is taken as unknown."
     )
     monotone: Literal["increasing", "decreasing"] | None = Field(
-        None, description="The one direction in which an ordered factor may move the price."
+        None,
+        description="The one direction in which an ordered or linear factor may move the price.",
     )
-    fixed: dict[str, float] | None = Field(
-        None, description="Imposed relativities by level; the rest is fitted around them."
+    fixed: dict[str, PositiveFloat] | None = Field(
+        None,
+        min_length=1,
+        description="Imposed relativities by level; the rest is fitted around them.",
     )
-    override: dict[str, float] | None = Field(
-        None, description="Relativities to the base that replace the fitted ones."
+    override: dict[str, PositiveFloat] | None = Field(
+        None, min_length=1, description="Relativities to the base that replace the fitted ones."
     )
     groups: dict[str, Labels] | None = Field(None, description="Levels that are rated as one.")
+    within: str | None = Field(
+        None, description="The column of the parent that a credibility level is shrunk towards."
+    )
+    coordinates: tuple[str, str] | None = Field(
+        None, description="The two columns over which a credibility factor is smoothed."
+    )
 
     @model_validator(mode="after")
     def _keys_suit_the_kind(self) -> Self:
@@ -49,12 +60,91 @@ class Factor(Section):
         edges = list(self.edges or ())
         require(edges == sorted(set(edges)), "edges must rise from each to the next")
         require_distinct((level.strip().casefold() for level in self.levels or ()), "levels")
+        credibility = self.kind == "credibility"
+        require(
+            credibility or not self.companions, 'within and coordinates need kind "credibility"'
+        )
+        require(not (self.within and self.coordinates), "give within or coordinates, not both")
+        require_distinct(self.coordinates or (), "coordinates")
+        for key in ("base", "control", "fixed", "override") if credibility else ():
+            require(not getattr(self, key), f"a credibility factor cannot have {key}; remove it")
+        require(
+            not self.range or (self.is_numeric and self.range[0] <= self.range[1]),
+            "range needs a factor of numbers, and its least value first",
+        )
         return self
+
+    @model_validator(mode="after")
+    def _constraints_agree(self) -> Self:
+        require(
+            not self.monotone or self.kind in ("ordered", "linear"),
+            'monotone needs kind "ordered" or "linear"',
+        )
+        for key in ("monotone", "fixed", "override"):
+            require(
+                not (self.control and getattr(self, key)),
+                f"a control is not priced, so it cannot have {key}",
+            )
+        require(not (self.fixed and self.override), "give fixed or override, not both")
+        for key, given in (("fixed", self.fixed), ("override", self.override)):
+            require(not given or self.kind != "linear", f'{key} needs levels; use kind "ordered"')
+            require_distinct(map(_plain, given or ()), key)
+        groups = self.groups or {}
+        require(
+            not (groups and self.is_numeric),
+            "groups need a factor of labels; for a number, give edges",
+        )
+        require_distinct(map(_plain, groups), "groups")
+        order = [_plain(level) for level in self.levels or ()]
+        for name, members in groups.items():
+            require(name.strip() and members, f"the group {name!r} needs a name and some levels")
+            for level in members if order else ():
+                require(
+                    _plain(level) in order,
+                    f"the group {name!r} has {level!r}, which is not in levels",
+                )
+            places = [
+                order.index(level) for level in {*map(_plain, (name, *members))} if level in order
+            ]
+            require(
+                not places or max(places) - min(places) < len(places),
+                f"the group {name!r} must be of levels that are next to each other",
+            )
+        # A group's name counts among its members, so that it cannot also belong to another.
+        everyone = (v for name, own in groups.items() for v in {*map(_plain, (name, *own))})
+        require_distinct(everyone, "groups")
+        return self
+
+    @property
+    def companions(self) -> tuple[str, ...]:
+        """The other columns that a credibility factor reads."""
+        return (self.within,) if self.within else self.coordinates or ()
+
+    @property
+    def direction(self) -> int:
+        """1 if the price may only rise with this factor, −1 if only fall, and else 0."""
+        return {"increasing": 1, "decreasing": -1, None: 0}[self.monotone]
 
     @property
     def is_numeric(self) -> bool:
         """Whether the column holds numbers, to be cut into bands."""
-        return self.kind != "categorical" and self.levels is None
+        return self.kind in ("ordered", "linear") and self.levels is None
+
+
+def _plain(level: str) -> str:
+    return level.strip().casefold()
+
+
+def fine_factors(book: "Book") -> list[str]:
+    """The factors that may step at any value. One whose bands the book refers to keeps them."""
+    crossed = {name for pair in book.models.interactions for name in pair}
+    return [
+        name
+        for name, f in book.factors.items()
+        if f.kind == "ordered"
+        and not (f.levels or f.edges or f.control or f.fixed or f.override or name in crossed)
+        and book.tariff.steps == "fine"
+    ]
 
 
 def check_factors(book: "Book") -> None:
@@ -65,6 +155,15 @@ def check_factors(book: "Book") -> None:
     barred |= dict.fromkeys(quotes.id if len(quotes.id) == 1 else (), "the id")
     # Headers are matched in any case, so "Paid" and "paid" are one column.
     roles = {name.casefold(): role for name, role in barred.items() if name}
+    for name, factor in book.factors.items():
+        for other in factor.companions:
+            require(
+                other.strip() and other != name, f"{name!r} needs another column, not {other!r}"
+            )
+            require(
+                other.casefold() not in roles,
+                f"{name!r} cannot rest on {other!r}, which is {roles.get(other.casefold())}",
+            )
     for name in (*book.factors, *book.selection.instruments, *book.selection.covariates):
         require(name.strip(), "a column's name is empty")
         require(name not in (FILE, ROW, PROBLEM, VALUE), f"the name {name!r} is reserved")
@@ -81,6 +180,10 @@ def check_factors(book: "Book") -> None:
                 f"[models] {key} names {name!r}, which is not a factor."
                 + suggestion(name, book.factors),
             )
+            require(
+                book.factors[name].kind != "credibility",
+                f"[models] {key} names {name!r}, which has too many levels as a credibility factor",
+            )
     require_distinct(models.dispersion or (), "[models] dispersion")
     require_distinct((tuple(sorted(p)) for p in models.interactions), "[models] interactions")
     for pair in models.interactions:
@@ -89,4 +192,8 @@ def check_factors(book: "Book") -> None:
         require(
             book.factors[name].kind != "linear",
             f'the linear factor {name!r} cannot be in an interaction; make it "ordered"',
+        )
+        require(
+            not (book.factors[name].fixed or book.factors[name].override),
+            f"{name!r} has imposed relativities, which an interaction would undo; remove one",
         )

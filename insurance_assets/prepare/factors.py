@@ -6,16 +6,16 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.book import Book, Factor
-from insurance_assets.errors import BookError, DataError, suggestion
-from insurance_assets.ingest.parsing.words import key
-from insurance_assets.prepare import bands
-from insurance_assets.prepare.bands import Spread
+from insurance_assets.errors import BookError, DataError
+from insurance_assets.prepare.bands import centre_and_unit
+from insurance_assets.prepare.bases import choose_base, imposed_levels
 from insurance_assets.prepare.labels import MAX_LEVELS, find_labels
 from insurance_assets.prepare.ledger import Ledger
 from insurance_assets.prepare.levels import MISSING, OTHER, Coding, edges_of, encode
-from insurance_assets.prepare.split import Split
+from insurance_assets.stats.design import bands
+from insurance_assets.stats.design.bands import Spread
 
-MAX_TERMS = 2000
+MAX_TERMS = 2000  # half of the estimators' own limit, which leaves room for bins and instruments
 
 # How many bands to aim for, and up to how many distinct values each gets its own.
 _BANDS, _BINS = (10, 12), (40, 100)
@@ -54,6 +54,7 @@ class Fitted:
     coding: Coding
     thin: pl.DataFrame
     as_before: bool
+    overrides: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -61,38 +62,59 @@ class Training:
     """The kept quotes, with what levels are weighed by: zero on rows of the hold-out."""
 
     ledger: Ledger
-    split: Split
     weights: np.ndarray
     has_claims: bool
 
     @classmethod
-    def of(cls, ledger: Ledger, split: Split, book: Book) -> "Training":
-        weights = ~split.holdout * (ledger.exposure if book.responses else 1.0)
+    def of(cls, ledger: Ledger, book: Book) -> "Training":
+        weights = ~ledger.split.holdout * (ledger.exposure if book.responses else 1.0)
         if book.responses and not (ledger.claim_count + ledger.claim_amount)[weights > 0].any():
             raise DataError(
                 "There are no claims to fit on: all of them are in the hold-out. "
                 "Set holdout = 0 under [models], or bring more data."
             )
-        return cls(ledger, split, weights, bool(book.responses))
+        return cls(ledger, weights, bool(book.responses))
 
 
-def fit_factor(name: str, factor: Factor, training: Training, before: Reference | None) -> Fitted:
+def fit_factor(
+    name: str, factor: Factor, training: Training, before: Reference | None, *, fine: bool = False
+) -> Fitted:
+    """With `fine`, the bins are the steps that the tariff may take, and lie within the bands."""
     column = training.ledger.quotes[name]
     members = pl.DataFrame(schema=_MEMBERS)
     if factor.is_numeric:
-        levels, bins = _numeric(name, factor, column, training, before)
+        levels, bins = _numeric(name, factor, column, training, before, fine)
     else:
         familiar = set(before.levels["level"]) if before else set()
-        labels = find_labels(column, training.weights, factor.levels, familiar)
+        labels = find_labels(
+            column,
+            training.weights,
+            factor.levels,
+            familiar,
+            merge=factor.groups,
+            pool=factor.kind != "credibility",
+        )
         levels, bins = _table(name, factor, labels.levels), pl.DataFrame(schema=_LEVELS)
         rows = [(name, v, level, "spelling") for v, level in labels.spellings.items()]
         rows += [(name, value, OTHER, "rare") for value in labels.pooled]
+        rows += [(name, value, level, "group") for value, level in labels.grouped.items()]
         members = pl.DataFrame(rows, _MEMBERS, orient="row")
 
     coded = encode(column.to_frame(), Coding(levels, bins, members))
     codes = coded[f"factor.{name}"].to_physical().to_numpy()
     levels = _with_totals(levels, codes, training)
-    base = _base(factor, levels, members, codes, training, before)
+    ledger, size = training.ledger, levels.height
+    events = ledger.claim_count + ledger.claim_amount if training.has_claims else 1
+    base = choose_base(
+        factor,
+        levels,
+        members,
+        weight=np.bincount(codes, training.weights, size),
+        usable=np.bincount(codes[training.weights * events > 0], minlength=size) > 0,
+        lacking="claims" if training.has_claims else "quotes",
+        earlier=before.levels.filter("base")["level"][0] if before else None,
+    )
+    overrides = imposed_levels(factor, levels, members, base)
     levels = levels.with_columns(base=pl.int_range(pl.len()) == base)
     if factor.is_numeric:
         bins = _with_totals(bins, coded[f"bin.{name}"].to_physical().to_numpy(), training)
@@ -103,7 +125,9 @@ def fit_factor(name: str, factor: Factor, training: Training, before: Reference 
         return table.filter(shown).select(shape)
 
     as_before = before is not None and outline(levels).equals(outline(before.levels))
-    return Fitted(Coding(levels, bins, members), _thin(levels, codes, training), as_before)
+    return Fitted(
+        Coding(levels, bins, members), _thin(levels, codes, training), as_before, overrides
+    )
 
 
 def require_few_terms(levels: pl.DataFrame, book: Book) -> int:
@@ -111,7 +135,8 @@ def require_few_terms(levels: pl.DataFrame, book: Book) -> int:
     terms = {}
     for name, factor in book.factors.items():
         own = levels.filter(pl.col("factor") == name)["level"]
-        terms[name] = 1 + (MISSING in own) if factor.kind == "linear" else len(own) - 1
+        if factor.kind != "credibility":
+            terms[name] = 1 + (MISSING in own) if factor.kind == "linear" else len(own) - 1
     terms |= {f"{a} × {b}": terms[a] * terms[b] for a, b in book.models.interactions}
     if (total := sum(terms.values())) > MAX_TERMS:
         largest = sorted(terms, key=lambda name: -terms[name])[:3]
@@ -134,14 +159,17 @@ def _table(name: str, factor: Factor, labels: list[str], **given: object) -> pl.
 
 
 def _numeric(
-    name: str, factor: Factor, column: pl.Series, training: Training, before: Reference | None
+    name: str,
+    factor: Factor,
+    column: pl.Series,
+    training: Training,
+    before: Reference | None,
+    fine: bool,
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     numbers, weights = column.cast(pl.Float64).to_numpy(), training.weights
     weighed_by = "exposure" if training.has_claims else "quotes"
-    values = np.unique(numbers[~np.isnan(numbers)])
-    counted = np.flatnonzero((weights > 0) & ~np.isnan(numbers))
-    places = np.searchsorted(values, numbers[counted])
-    spread = Spread(values, np.bincount(places, weights[counted], len(values)))
+    spread = Spread.of(numbers, weights)
+    values = spread.values
     if before and not (factor.edges or _still_fits(before.levels, spread, weighed_by)):
         before = None
 
@@ -153,14 +181,18 @@ def _numeric(
             raise BookError(f"{name!r} has over {MAX_LEVELS:,} bands, the limit. Give fewer edges.")
     else:
         edges = edges_of(before.levels) if before else bands.choose_edges(spread, *_BANDS)
-    keep_bins = before is not None and _still_fits(before.bins, spread, weighed_by)
-    fine = edges_of(before.bins) if before and keep_bins else bands.choose_edges(spread, *_BINS)
+    if before and _still_fits(before.bins, spread, weighed_by):
+        bins = edges_of(before.bins)
+    elif fine:
+        bins = bands.nested(bands.fine_edges(spread), edges, spread)
+    else:
+        bins = bands.choose_edges(spread, *_BINS)
     scale = {}
     if factor.kind == "linear":
         centre, unit = (
             before.levels.select("centre", "unit").row(0)
             if before
-            else bands.centre_and_unit(spread, factor.transform == "log")
+            else centre_and_unit(spread, factor.transform == "log")
         )
         scale = {"centre": centre, "unit": unit}
 
@@ -172,7 +204,7 @@ def _numeric(
             name, factor, labels, lower_edge=lower[:size], upper_edge=upper[:size], **scale
         )
 
-    return table(edges), table(fine)
+    return table(edges), table(bins)
 
 
 def _still_fits(before: pl.DataFrame, spread: Spread, weighed_by: str) -> bool:
@@ -189,7 +221,7 @@ def _still_fits(before: pl.DataFrame, spread: Spread, weighed_by: str) -> bool:
 def _with_totals(levels: pl.DataFrame, codes: np.ndarray, training: Training) -> pl.DataFrame:
     ledger, size = training.ledger, levels.height
     # The hold-out is counted in a spare level, which saves copying each column without it.
-    codes = np.where(training.split.holdout, np.intp(size), codes)
+    codes = np.where(ledger.split.holdout, np.intp(size), codes)
     return levels.with_columns(
         exposure=np.bincount(codes, ledger.exposure, size)[:size],
         claim_count=np.bincount(codes, ledger.claim_count, size)[:size],
@@ -197,61 +229,8 @@ def _with_totals(levels: pl.DataFrame, codes: np.ndarray, training: Training) ->
     )
 
 
-def _base(
-    factor: Factor,
-    levels: pl.DataFrame,
-    members: pl.DataFrame,
-    codes: np.ndarray,
-    training: Training,
-    before: Reference | None,
-) -> int:
-    """The book's choice, else the reference run's, else the level with most weight.
-
-    Every relativity is a ratio to the base, so it must have claims to fit on.
-    """
-    names = levels["level"].to_list()
-    if factor.kind == "linear":
-        return int(bands.band_of(levels["centre"].to_numpy()[:1], edges_of(levels))[0])
-    weight = np.bincount(codes, training.weights, len(names))
-    ledger = training.ledger
-    events = ledger.claim_count + ledger.claim_amount if training.has_claims else 1
-    usable = np.bincount(codes[training.weights * events > 0], minlength=len(names)) > 0
-    if factor.base is not None:
-        base = _named_base(factor, levels, members)
-        if not usable[base]:
-            raise DataError(
-                f"The base of {levels['factor'][0]!r}, {names[base]!r}, has no "
-                f"{'claims' if training.has_claims else 'quotes'} outside the hold-out, so nothing "
-                "can be measured against it. Choose another base, or remove the key."
-            )
-        return base
-    if before:
-        earlier = before.levels.filter("base")["level"][0]
-        if earlier in names and usable[names.index(earlier)]:
-            return names.index(earlier)
-    real = [name not in (MISSING, OTHER) for name in names]
-    return max(range(len(names)), key=lambda i: (usable[i], real[i], round(float(weight[i]), 6)))
-
-
-def _named_base(factor: Factor, levels: pl.DataFrame, members: pl.DataFrame) -> int:
-    """The level called `base`, or for a number the band that holds it."""
-    assert factor.base is not None
-    names = levels["level"].to_list()
-    known = dict(zip(members["value"], members["level"], strict=True)) | {n: n for n in names}
-    by_key = {key(value).replace("–", "-"): level for value, level in known.items()}
-    if level := by_key.get(key(factor.base).replace("–", "-")):
-        return names.index(level)
-    number = pl.Series([factor.base]).cast(pl.Float64, strict=False)
-    if factor.is_numeric and number.is_finite().fill_null(False)[0]:
-        return int(bands.band_of(number.to_numpy(), edges_of(levels))[0])
-    raise BookError(
-        f"The base of {levels['factor'][0]!r}, {factor.base!r}, is not one of its levels."
-        f"{suggestion(factor.base, names)} Correct base in the book."
-    )
-
-
 def _thin(levels: pl.DataFrame, codes: np.ndarray, training: Training) -> pl.DataFrame:
-    size, split = levels.height, training.split
+    size, split = levels.height, training.ledger.split
     fitted = training.weights > 0
     present = np.zeros((size, split.fold.max() + 1), bool)
     present[codes[fitted], split.fold[fitted]] = True
@@ -269,4 +248,5 @@ def _thin(levels: pl.DataFrame, codes: np.ndarray, training: Training) -> pl.Dat
     )
     thin = levels.select("factor", "level", "kind", reason=pl.Series(reasons, dtype=pl.String))
     has_a_term = (pl.col("kind") != "linear") | (pl.col("level") == MISSING)
+    has_a_term &= pl.col("kind") != "credibility"
     return thin.filter(pl.col("reason") != "", has_a_term).drop("kind")

@@ -2,18 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
-from insurance_assets.errors import DataError
+from insurance_assets.errors import BookError, DataError
 from insurance_assets.ingest.files import natural_order
 from insurance_assets.ingest.parsing.words import FLAGS, distinct, key, label
 from insurance_assets.prepare.levels import MISSING, OTHER, is_yes_or_no
 
-MAX_LEVELS = 1000
+MAX_LEVELS = 1000  # each is a term, and the estimators hold matrices of terms × terms
+MAX_CREDIBILITY_LEVELS = 50_000  # these are sparse, but each is still a row of the tariff
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,11 @@ class Labels:
     levels: list[str]
     spellings: dict[str, str]
     pooled: list[str]
+    grouped: dict[str, str] = field(default_factory=dict)
 
     @property
     def members(self) -> dict[str, str]:
-        return self.spellings | dict.fromkeys(self.pooled, OTHER)
+        return self.spellings | dict.fromkeys(self.pooled, OTHER) | self.grouped
 
 
 def find_labels(
@@ -34,26 +36,50 @@ def find_labels(
     weights: np.ndarray,
     order: Sequence[str] | None = None,
     familiar: Collection[str] = (),
+    *,
+    merge: Mapping[str, Sequence[str]] | None = None,
+    pool: bool = True,
 ) -> Labels:
-    """Name each level as the book does, else as the last run did, else by its usual spelling."""
+    """Name each level as the book does, else as the last run did, else by its usual spelling.
+
+    `merge` has the book's groups. Unless rare levels are to `pool`, all are kept.
+    """
     values, coded = distinct(column)
     codes = coded.cast(pl.Int64).fill_null(len(values)).to_numpy()
     rows = np.bincount(codes, minlength=len(values) + 1)
     weight = np.bincount(codes, weights, len(values) + 1)
     seen = {value: code for code, value in enumerate(values) if rows[code]}
 
+    grouped = {label(v): label(name) for name, own in (merge or {}).items() for v in own}
+    group_of = {key(value): name for value, name in grouped.items()}
     groups = defaultdict(list)
-    flags = order is None and is_yes_or_no(map(key, seen))
+    flags = order is None and not merge and is_yes_or_no(map(key, seen))
     for value in seen:
-        groups[str(FLAGS[key(value)]) if flags else key(value)].append(value)
-    listed = {key(level): label(level) for level in order or ()}
+        shared = key(group_of.get(key(value), value))
+        groups[str(FLAGS[shared]) if flags else shared].append(value)
+    in_order = (group_of.get(key(level), label(level)) for level in order or ())
+    listed = {key(level): level for level in in_order}
+    chosen = {key(name): name for name in grouped.values()}
+    if empty := [name for shared, name in chosen.items() if shared not in groups]:
+        raise BookError(
+            f"No quote is in the group {empty[0]!r} of {column.name!r}. Correct its levels in the "
+            f"book; the column has {', '.join(map(repr, list(seen)[:5]))}{' and more' * (len(seen) > 5)}."
+        )
     names = {
         shared: listed.get(shared)
+        or chosen.get(shared)
         or label(min(group, key=lambda v: (label(v) not in familiar, -rows[seen[v]], label(v))))
         for shared, group in groups.items()
     }
     shares = {shared: sum(weight[seen[v]] for v in group) for shared, group in groups.items()}
-    rare = _rare(column.name, shares) if len(groups) > MAX_LEVELS else set()
+    if not pool and len(groups) > MAX_CREDIBILITY_LEVELS:
+        raise DataError(
+            f"{column.name!r} has {len(groups):,} levels, and the limit for credibility is "
+            f"{MAX_CREDIBILITY_LEVELS:,}. Use a coarser code, such as the start of a postcode."
+        )
+    rare = (
+        _rare(column.name, shares) - chosen.keys() if pool and len(groups) > MAX_LEVELS else set()
+    )
 
     kept = [shared for shared in listed or sorted(groups, key=_in_order) if shared in groups]
     kept = [shared for shared in kept if shared not in rare]
@@ -63,9 +89,10 @@ def find_labels(
             value: names[shared]
             for shared in kept
             for value in sorted(groups[shared])
-            if len(groups[shared]) > 1 and value != names[shared]
+            if len(groups[shared]) > 1 and value != names[shared] and key(value) not in group_of
         },
         pooled=sorted(names[shared] for shared in rare),
+        grouped=grouped,
     )
 
 
@@ -76,7 +103,7 @@ def _rare(name: str, weights: dict[str, float]) -> set[str]:
     if math.fsum(weights[k] for k in rare) >= total / 2:
         raise DataError(
             f"{name!r} has {len(weights):,} levels, and the limit is {MAX_LEVELS:,}. Pooling the "
-            "rare ones would put over half of the book in one level. Group them in the extract, "
+            "rare ones would put over half of the book in one level. Make it a credibility factor, "
             'make a number "ordered", or leave the column out.'
         )
     return rare

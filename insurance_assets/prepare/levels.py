@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.ingest.parsing.words import FLAGS, MISSING, distinct, key
-from insurance_assets.prepare.bands import band_of
+from insurance_assets.stats.design.bands import band_of
 
 OTHER = "(other)"
 
@@ -24,6 +24,8 @@ class Coding:
 def encode(frame: pl.DataFrame, coding: Coding, *, with_bins: bool = True) -> pl.DataFrame:
     """The `factor.`, `bin.` and `value.` columns for each factor that the frame has.
 
+    With the bins comes `fine.` for a factor with groups: its levels before they were grouped.
+
     A value that the levels do not cover is null in `factor.`. So is a missing value, if the
     factor has no level for it.
     """
@@ -39,6 +41,11 @@ def encode(frame: pl.DataFrame, coding: Coding, *, with_bins: bool = True) -> pl
             known = dict(zip(members["value"], members["level"], strict=True))
             coded = encode_labels(frame[name], levels["level"].to_list(), known)
             columns.append(coded.alias(f"factor.{name}"))
+            if with_bins and (grouped := members.filter(reason="group")["value"].to_list()):
+                apart = {key(level): level for level in [*grouped, *levels["level"]]}
+                others = {value: level for value, level in known.items() if key(value) not in apart}
+                coded = encode_labels(frame[name], list(apart.values()), others)
+                columns.append(coded.alias(f"fine.{name}"))
             continue
         numbers = frame[name].cast(pl.Float64).to_numpy()
         columns.append(_encode_numbers(numbers, levels).alias(f"factor.{name}"))

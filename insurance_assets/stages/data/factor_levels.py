@@ -6,21 +6,23 @@ import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import Book
+from insurance_assets.book.factors import fine_factors
+from insurance_assets.ingest.parsing.words import distinct, key
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
 from insurance_assets.prepare.factors import Reference, Training, fit_factor, require_few_terms
-from insurance_assets.prepare.ledger import build_ledger
-from insurance_assets.prepare.split import split
-from insurance_assets.stages.data.sources import load_sources, source_keys
-
-SPLIT_SETTINGS = ("models.holdout", "models.holdout_from", "models.folds", "models.seed")
+from insurance_assets.prepare.neighbourhood import parents_of, sites_of
+from insurance_assets.stages.data.ledger import load_ledger
 
 LEVELS_SEEN = Check("levels_in_training", "Every level has training data in two folds or more.")
+_NOT_OF_LEVELS = {"rationale", "control", "monotone", "within", "coordinates"}
 
 SCHEMA = pa.DataFrameSchema(
     {
         "factor": columns.text("The rating factor."),
-        "kind": columns.text("How it is modelled.", "categorical", "ordered", "linear"),
+        "kind": columns.text(
+            "How it is modelled.", "categorical", "ordered", "linear", "credibility"
+        ),
         "level": columns.text("The level or band; a linear factor's bands are for display."),
         "base": columns.flag("Whether relativities are measured against this level."),
         "exposure": columns.amount("Years of exposure outside the hold-out."),
@@ -34,22 +36,50 @@ SCHEMA = pa.DataFrameSchema(
     },
     unique=["factor", "level"],
 )
+_LEVEL = {"factor": columns.text("The rating factor."), "level": columns.text("The level.")}
+DETAILS = {
+    "bins": SCHEMA,
+    "members": pa.DataFrameSchema(
+        {
+            **_LEVEL,
+            "value": columns.text("A value of the column that is rated as that level."),
+            "reason": columns.text("Why.", "spelling", "rare", "group"),
+        }
+    ),
+    "thin_levels": pa.DataFrameSchema({**_LEVEL, "reason": columns.text("What the level lacks.")}),
+    "overrides": pa.DataFrameSchema(
+        {**_LEVEL, "relativity": columns.amount("The book's, against the base.")}
+    ),
+    "parents": pa.DataFrameSchema(
+        {**_LEVEL, "parent": columns.text("Where most of its quotes are.", nullable=True)}
+    ),
+    "sites": pa.DataFrameSchema(
+        {
+            **_LEVEL,
+            "x": columns.number("The median of its first coordinate.", nullable=True),
+            "y": columns.number("The median of its second.", nullable=True),
+        }
+    ),
+    "settings": pa.DataFrameSchema(
+        {"factor": _LEVEL["factor"], "settings": columns.text("What its levels were chosen under.")}
+    ),
+}
 
 
 def stages(book: Book) -> list[Stage]:
-    sources, exposure = source_keys(book), book.quotes.exposure
     return [
         Stage(
             key="factor_levels",
             description="A level of a rating factor, with its band and its training experience.",
-            inputs=(*sources, "rejected_rows"),
+            inputs=("quotes", "ledger"),
             schema=SCHEMA,
             compute=_compute,
             checks=(LEVELS_SEEN,),
-            settings=(*sources, "factors", "models.interactions", *SPLIT_SETTINGS),
+            settings=("quotes", "derived", "factors", "models.interactions", "tariff.steps"),
+            details=DETAILS,
             lineage={
-                "level": [("quotes", name) for name in book.factors],
-                **({"exposure": [("quotes", exposure)]} if exposure else {}),
+                "level": [("quotes", name) for name in book.factors if name not in book.derived],
+                "exposure": [("ledger", "exposure")],
             },
         )
     ]
@@ -57,15 +87,15 @@ def stages(book: Book) -> list[Stage]:
 
 def _compute(inputs: Inputs) -> Output:
     book = inputs.book
-    ledger = build_ledger(load_sources(inputs), inputs.table("rejected_rows"))
-    training = Training.of(ledger, split(ledger.quotes, book), book)
+    training, fine = Training.of(load_ledger(inputs), book), fine_factors(book)
     settings = {
-        name: factor.model_dump_json(exclude={"rationale", "control"}, exclude_none=True)
+        name: factor.model_dump_json(exclude=_NOT_OF_LEVELS, exclude_none=True)
+        + " fine" * (name in fine)
         for name, factor in book.factors.items()
     }
     references = _references(inputs, settings)
     fitted = {
-        name: fit_factor(name, factor, training, references.get(name))
+        name: fit_factor(name, factor, training, references.get(name), fine=name in fine)
         for name, factor in book.factors.items()
     }
     table = pl.concat(f.coding.levels for f in fitted.values())
@@ -73,7 +103,16 @@ def _compute(inputs: Inputs) -> Output:
     thin = pl.concat(f.thin for f in fitted.values())
     terms = require_few_terms(table, book)
 
-    notes = _member_notes(members)
+    quotes = training.ledger.quotes
+    notes = _member_notes(members, quotes)
+    rows: dict[str, list[tuple]] = {"overrides": [], "parents": [], "sites": []}
+    for name, factor in book.factors.items():
+        rows["overrides"] += [(name, *given) for given in fitted[name].overrides.items()]
+        if factor.companions:
+            find, detail = (parents_of, "parents") if factor.within else (sites_of, "sites")
+            found, remarks = find(quotes, name, factor.companions, fitted[name].coding)
+            rows[detail] += found.select(pl.lit(name), pl.all()).rows()
+            notes += remarks
     if single := [name for name, f in fitted.items() if f.coding.levels.height == 1]:
         notes.append(f"Every quote is in one level of {_some(single)}; check the column and edges.")
     if kept := [name for name in references if fitted[name].as_before]:
@@ -87,6 +126,10 @@ def _compute(inputs: Inputs) -> Output:
             "bins": pl.concat(f.coding.bins for f in fitted.values()),
             "members": members,
             "thin_levels": thin,
+            **{
+                d: pl.DataFrame(own, columns.dtypes(DETAILS[d]), orient="row")
+                for d, own in rows.items()
+            },
             "settings": pl.DataFrame({"factor": list(settings), "settings": settings.values()}),
         },
         headlines={"factors": len(fitted), "levels": table.height, "terms": terms},
@@ -113,11 +156,15 @@ def _references(inputs: Inputs, settings: dict[str, str]) -> dict[str, Reference
     }
 
 
-def _member_notes(members: pl.DataFrame) -> list[str]:
+def _member_notes(members: pl.DataFrame, quotes: pl.DataFrame) -> list[str]:
     notes = []
     for (factor, reason), rows in members.group_by("factor", "reason", maintain_order=True):
         if reason == "rare":
             notes.append(f"{factor}: {rows.height:,} rare levels are pooled as {rows['level'][0]}.")
+        elif reason == "group":
+            seen = set(map(key, distinct(quotes[factor])[0]))
+            if absent := [repr(value) for value in rows["value"] if key(value) not in seen]:
+                notes.append(f"{factor}: groups name {_some(absent)}, which no quote has.")
         else:
             merged = (f"{v!r} as {level!r}" for v, level in rows.select("value", "level").rows())
             notes.append(f"{factor}: spellings of one level are merged, reading {_some(merged)}.")

@@ -5,7 +5,7 @@ import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import Book
-from insurance_assets.modelling.balance import base_rate
+from insurance_assets.modelling import balance
 from insurance_assets.modelling.by_level import TERM_COLUMNS, ratio
 from insurance_assets.modelling.fitted import FittedModel
 from insurance_assets.modelling.frame import ModelFrame
@@ -27,6 +27,7 @@ SCHEMA = pa.DataFrameSchema(
     }
 )
 DETAILS = {
+    "balance": balance.SCHEMA,
     "bands": pa.DataFrameSchema(
         {
             **TERM_COLUMNS,
@@ -78,7 +79,7 @@ def _compute(frame: ModelFrame) -> Output:
     )
     eta = model.predictor(frame.training)
     priced = model.priced().predictor(frame.training)
-    rate = base_rate(frame, frame.sample(model.power), eta, priced)
+    rate = balance.base_rate(frame, frame.sample(model.power), eta, priced)
     predictions = pl.concat(
         [
             frame.training.select("row", eta=eta + rate.log_scale),
@@ -87,6 +88,10 @@ def _compute(frame: ModelFrame) -> Output:
     )
     return Output(
         table,
-        {"bands": levels.select(*TERM_COLUMNS, "tariff", "selected"), "predictions": predictions},
+        {
+            "bands": levels.select(*TERM_COLUMNS, "tariff", "selected"),
+            "predictions": predictions,
+            "balance": rate.table,
+        },
         headlines=rate.headlines(),
     )

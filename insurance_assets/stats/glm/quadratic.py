@@ -8,7 +8,15 @@ from insurance_assets.stats.design.kernels import compiled
 
 @compiled
 def solve_lasso(matrix: Matrix, target: Vector, l1: Vector, start: Vector) -> tuple[Vector, bool]:
-    """The minimiser, and whether it was reached.
+    """The minimiser, and whether it was reached."""
+    return solve_signed_lasso(matrix, target, l1, np.zeros(len(l1)), start)
+
+
+@compiled
+def solve_signed_lasso(
+    matrix: Matrix, target: Vector, l1: Vector, signs: Vector, start: Vector
+) -> tuple[Vector, bool]:
+    """The same, where a penalised term with a sign of 1 or −1 may not take the other.
 
     A sweep of coordinate descent lets terms in. Descent alone crawls on step-coded factors, whose
     terms are nearly collinear, so the active terms are then solved for exactly.
@@ -22,6 +30,8 @@ def solve_lasso(matrix: Matrix, target: Vector, l1: Vector, start: Vector) -> tu
             pull = slack[j] + matrix[j, j] * coef[j]
             excess = abs(pull) - l1[j]
             new = np.sign(pull) * excess / matrix[j, j] if excess > 1e-9 * l1[j] else 0.0
+            if new * signs[j] < 0:
+                new = 0.0
             entered |= coef[j] == 0 and new != 0 and l1[j] > 0
             if new != coef[j]:
                 for k in range(size):

@@ -8,19 +8,23 @@ from insurance_assets.errors import FitError
 from insurance_assets.stats.arrays import Matrix, Vector
 from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.glm.losses import Loss
-from insurance_assets.stats.glm.quadratic import solve_lasso
+from insurance_assets.stats.glm.quadratic import solve_signed_lasso
 from insurance_assets.stats.glm.sandwich import solve
 
-_MAX_STEPS = 200
+_MAX_STEPS = 200  # Newton needs about ten; a level with no claims falls by one a step
 _ROUNDING = 1e-12  # of the loss's scale: a sum over millions of rows is no more exact
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """`l1` is λ for each term, and `quadratic` the matrix P."""
+    """`l1` is λ for each term, and `quadratic` the matrix P.
+
+    `signs` holds 1 or −1 for a term with λ > 0 that may not take the other sign, and else 0.
+    """
 
     l1: Vector | None = None
     quadratic: Matrix | None = None
+    signs: Vector | None = None
 
     def __call__(self, coef: Vector) -> float:
         lasso = 0.0 if self.l1 is None else self.l1 @ np.abs(coef)
@@ -124,7 +128,9 @@ def _newton_goal(point: Point, hessian: Matrix, penalty: Penalty) -> tuple[Vecto
     if penalty.l1 is None:
         step = solve(matrix, gradient)
         return point.coef + step, float(gradient @ step / 2)
-    goal, solved = solve_lasso(matrix, matrix @ point.coef + gradient, penalty.l1, point.coef)
+    signs = np.zeros(len(gradient)) if penalty.signs is None else penalty.signs
+    target = matrix @ point.coef + gradient
+    goal, solved = solve_signed_lasso(matrix, target, penalty.l1, signs, point.coef)
     if not solved:
         raise FitError("The lasso step did not settle. Remove terms that repeat others.")
     step = goal - point.coef

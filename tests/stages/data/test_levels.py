@@ -196,7 +196,9 @@ def test_data_dated_after_the_as_of_date_changes_no_table_that_the_models_read(t
     for key in ("rejected_rows", "factor_levels", "experience"):
         assert after[key].table.schema == before[key].table.schema
         assert after[key].table.equals(before[key].table)
-        assert all(after[key].details[n].equals(t) for n, t in before[key].details.items())
+        for name, table in before[key].details.items():  # a row's place in its file does move
+            kept = pl.exclude("source_row")
+            assert after[key].details[name].select(kept).equals(table.select(kept))
     assert after["reconciliation"].table.row(-1) == before["reconciliation"].table.row(-1)
 
 

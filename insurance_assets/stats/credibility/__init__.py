@@ -1,0 +1,1 @@
+"""Credibility for factors with too many levels to fit one by one."""

@@ -1,0 +1,189 @@
+"""A factor's levels as random effects: a Gaussian field with a sparse precision.
+
+The prior is a ridge on each node and on the difference across each edge. Alone, a level has no
+edge. Within a parent, the parents are further nodes, and each level has an edge to its own. Over
+coordinates, it has an edge to each of its nearest neighbours (Leroux, Lei and Breslow 2000).
+Precisions are in the units of half the deviance, so a ridge is Bühlmann's k.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, sparse, spatial
+from scipy.sparse.linalg import SuperLU, splu
+
+from insurance_assets.stats.arrays import Index, Matrix, Vector, sum_by
+from insurance_assets.stats.credibility.moments import buhlmann_straub
+
+NEIGHBOURS = 6  # the mean number of regions that border one on any map
+_DRAWS = 400  # they leave an error of under 4% in a standard deviation
+_DRAWS_AT_ONCE = 50  # 80 MB at 50,000 levels
+# On the log scale, about the moments' k. Past these a strength is as good as zero or infinite.
+_SEARCHED = (-4.0, 7.0)
+_LEAST_DISPERSION = 1e-9  # of a row's weight, so that data with no noise still has a prior
+
+
+@dataclass(frozen=True)
+class Credibility:
+    """A credibility factor.
+
+    Attributes
+    ----------
+    codes : ndarray
+        Each row's level.
+    size : int
+        The number of levels.
+    parents : ndarray, optional
+        Each level's parent, numbered from 0.
+    sites : ndarray, optional
+        Each level's two coordinates; NaN where they are unknown.
+    """
+
+    codes: Index
+    size: int
+    parents: Index | None = None
+    sites: Matrix | None = None
+
+    @property
+    def nodes(self) -> int:
+        """The levels, and then the parents."""
+        return self.size + (0 if self.parents is None else int(self.parents.max()) + 1)
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """Edges × nodes, with 1 and −1 at each edge's ends."""
+        ends = np.empty((0, 2), int)
+        if self.parents is not None:
+            ends = np.column_stack([np.arange(self.size), self.size + self.parents])
+        elif self.sites is not None:
+            ends = _neighbours(self.sites)
+        edges = np.repeat(np.arange(len(ends)), 2)
+        entries = np.tile([1.0, -1.0], len(ends)), (edges, ends.ravel())
+        return sparse.csr_array(entries, shape=(len(ends), self.nodes))
+
+    def ridges(self, ridge: float, tie: float) -> Vector:
+        """Each node's. A level with no site is tied to the mean as others are to neighbours."""
+        if self.parents is not None:
+            return np.where(np.arange(self.nodes) < self.size, 0.0, ridge)
+        if self.sites is None:
+            return np.full(self.size, ridge)
+        return ridge + tie * NEIGHBOURS * np.isnan(self.sites).any(axis=1)
+
+
+@dataclass(frozen=True)
+class Field:
+    """A factor with the strengths of its prior: `ridge` on a node, and `tie` across an edge."""
+
+    factor: Credibility
+    ridge: float
+    tie: float
+    dispersion: float
+
+    @classmethod
+    def estimate(cls, factor: Credibility, ratios: Vector, weights: Vector) -> "Field":
+        """From each row's actual over expected, where the expectation leaves this factor out.
+
+        Alone, the ridge is the moments' (Ohlsson 2008). With edges, the two strengths maximise
+        the normal likelihood of the levels' ratios.
+        """
+        moments = buhlmann_straub(factor.codes, ratios, weights, factor.size)
+        volume = moments.weights
+        mean = volume @ moments.means / volume.sum()
+        within = max(moments.within / mean**2, _LEAST_DISPERSION * weights.mean())
+        # An estimate of zero would claim that every level is known exactly. So it is at least half
+        # of its own standard error where levels do not differ.
+        least = within * np.sqrt(np.count_nonzero(volume) / 2) / volume.sum()
+        ridge = within / np.log1p(max(moments.between / mean**2, least))
+        if not factor.incidence.shape[0]:
+            return cls(factor, ridge, 0.0, within)
+        weight = np.pad(volume, (0, factor.nodes - factor.size))
+        score = weight * np.pad(moments.means / mean - 1, (0, factor.nodes - factor.size))
+
+        def field(logs: Vector) -> Field:
+            return cls(factor, ridge * np.exp(logs[0]), ridge * np.exp(logs[1]), within)
+
+        def deviance(logs: Vector) -> float:
+            prior = field(logs)
+            posterior = prior.factorised(weight)
+            fitted = score @ posterior.solve(score) / within
+            return _log_det(posterior) - _log_det(prior.factorised(0 * weight)) - fitted
+
+        # A level's own variance keeps the same floor as it has alone.
+        most = (
+            min(np.log(within / least / ridge), _SEARCHED[1])
+            if factor.sites is None
+            else _SEARCHED[1]
+        )
+        bounds = [_SEARCHED, (_SEARCHED[0], max(most, 0.0))]
+        # Strengths that are within a fifth, or a tenth of a unit of deviance, price alike.
+        options = {"xatol": 0.2, "fatol": 0.1, "initial_simplex": [[0, 0], [-1.5, 0], [0, -1.5]]}
+        best = optimize.minimize(
+            deviance, [0, 0], method="Nelder-Mead", bounds=bounds, options=options
+        )
+        return field(best.x)
+
+    @cached_property
+    def root(self) -> sparse.csr_array:
+        """B, where the precision is B′B."""
+        ridges = sparse.diags_array(np.sqrt(self.factor.ridges(self.ridge, self.tie)))
+        return sparse.csr_array(sparse.vstack([ridges, np.sqrt(self.tie) * self.factor.incidence]))
+
+    @cached_property
+    def precision(self) -> sparse.csc_array:
+        return sparse.csc_array(self.root.T @ self.root)
+
+    def factorised(self, weight: Vector) -> SuperLU:
+        """The posterior precision, given each node's working weight."""
+        matrix = sparse.csc_array(self.precision + sparse.diags_array(weight))
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def newton_step(
+        self, effects: Vector, score: Vector, weight: Vector
+    ) -> tuple[Vector, float, float]:
+        """The step in the effects, that in the intercept, and the fall that they promise.
+
+        The intercept moves too, since the effects could otherwise trade with it for ever.
+        """
+        solver, pull = self.factorised(weight), score - self.precision @ effects
+        step, follows = solver.solve(pull), solver.solve(weight)
+        shift = (score.sum() - weight @ step) / (weight @ (1 - follows))
+        step -= shift * follows
+        return step, float(shift), float(step @ pull + shift * score.sum()) / 2
+
+    def posterior(self, row_weight: Vector) -> tuple[Vector, Vector]:
+        """Each level's credibility weight, and the standard deviation of its effect.
+
+        The weight is the share of a level's estimate that comes from its own experience. The
+        variance is Rao–Blackwellised over draws from the field, and exact where it has no edges.
+        """
+        weight = sum_by(self.factor.codes, row_weight, self.factor.nodes)
+        solver, diagonal = self.factorised(weight), self.precision.diagonal() + weight
+        variance = 1 / diagonal
+        if self.tie:
+            root = sparse.vstack([self.root, sparse.diags_array(np.sqrt(weight))]).T
+            between = self.precision - sparse.diags_array(self.precision.diagonal())
+            rng = np.random.default_rng(0)
+            for _ in range(_DRAWS // _DRAWS_AT_ONCE):
+                draws = solver.solve(root @ rng.standard_normal((root.shape[1], _DRAWS_AT_ONCE)))
+                variance += ((between @ draws) ** 2).sum(axis=1) / diagonal**2 / _DRAWS
+        follows = solver.solve(weight)
+        of_intercept = follows**2 / (weight @ (1 - follows))
+        levels = slice(self.factor.size)
+        deviation = np.sqrt(self.dispersion * (variance + of_intercept))
+        return np.minimum(weight * variance, 1)[levels], deviation[levels]
+
+
+def _neighbours(sites: Matrix) -> Index:
+    """Each pair of which one is among the other's nearest."""
+    placed = np.flatnonzero(~np.isnan(sites).any(axis=1))
+    if len(placed) < 2:
+        return np.empty((0, 2), int)
+    count = min(NEIGHBOURS + 1, len(placed))
+    nearest = spatial.KDTree(sites[placed]).query(sites[placed], count)[1]
+    pairs = np.sort(np.column_stack([np.repeat(placed, count), placed[nearest.ravel()]]), axis=1)
+    return np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
+
+
+def _log_det(factorised: SuperLU) -> float:
+    return float(np.log(np.abs(factorised.U.diagonal())).sum())
