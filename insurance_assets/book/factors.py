@@ -160,10 +160,8 @@ def check_factors(book: "Book") -> None:
             require(
                 other.strip() and other != name, f"{name!r} needs another column, not {other!r}"
             )
-            require(
-                other.casefold() not in roles,
-                f"{name!r} cannot rest on {other!r}, which is {roles.get(other.casefold())}",
-            )
+            role = roles.get(other.casefold())
+            require(not role, f"{name!r} cannot rest on {other!r}, which is {role}")
     for name in (*book.factors, *book.selection.instruments, *book.selection.covariates):
         require(name.strip(), "a column's name is empty")
         require(name not in (FILE, ROW, PROBLEM, VALUE), f"the name {name!r} is reserved")

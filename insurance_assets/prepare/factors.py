@@ -14,8 +14,7 @@ from insurance_assets.prepare.ledger import Ledger
 from insurance_assets.prepare.levels import MISSING, OTHER, Coding, edges_of, encode
 from insurance_assets.stats.design import bands
 from insurance_assets.stats.design.bands import Spread
-
-MAX_TERMS = 2000  # half of the estimators' own limit, which leaves room for bins and instruments
+from insurance_assets.stats.design.terms import MAX_TERMS
 
 # How many bands to aim for, and up to how many distinct values each gets its own.
 _BANDS, _BINS = (10, 12), (40, 100)

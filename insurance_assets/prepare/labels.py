@@ -63,7 +63,7 @@ def find_labels(
     if empty := [name for shared, name in chosen.items() if shared not in groups]:
         raise BookError(
             f"No quote is in the group {empty[0]!r} of {column.name!r}. Correct its levels in the "
-            f"book; the column has {', '.join(map(repr, list(seen)[:5]))}{' and more' * (len(seen) > 5)}."
+            f"book; the column has such values as {', '.join(map(repr, list(seen)[:5]))}."
         )
     names = {
         shared: listed.get(shared)

@@ -14,7 +14,7 @@ from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
 from insurance_assets.stats.design.matrix import Coded, Design
 
 MISSING = "(missing)"
-MAX_TERMS = 4_000
+MAX_TERMS = 4_000  # a matrix of terms × terms is then 128 MB, and a fit holds several
 
 Columns = Mapping[str, NDArray[Any]]
 """For each feature's name, a factor's codes or a number's values (NaN where missing)."""

@@ -50,7 +50,7 @@ def conditional_tests(
     confidence: float,
     choice: Choice | None = None,
 ) -> Tests:
-    """Test each selected term. Those without claims have no normal score, and are left out.
+    """Test each selected term. Those with few claims have no normal score, and are left out.
 
     Given only that the term was `selected`, the target is its coefficient in the full model.
     Given the whole `active_set`, it is its coefficient in the selected model.
@@ -69,7 +69,9 @@ def conditional_tests(
     targets[np.ix_(model, model)] = invert(at.gram[np.ix_(model, model)])
     claims = net.design.rmatvec(net.sample.y)
     positions = np.flatnonzero(net.free)
-    tested = np.flatnonzero(active & (l1 > 0) & (claims != 0))
+    tested = np.flatnonzero(
+        active & (l1 > 0) & (claims != 0) & ~at.too_thin_for_normal(robust.pooled)
+    )
     revalidation = None
     if choice and condition == "selected" and len(tested):
         revalidation = Revalidation.of(net, choice, at, coef, robust.dispersion)
@@ -97,8 +99,10 @@ def refit_tests(sample: Sample, selected: Mask, confidence: float) -> Tests:
     coef = minimise(sample.objective(design)).coef
     at = sample.linearise(design, coef)
     scale = np.array([term.scale for term in sample.terms])[kept]
+    robust = at.meat()
     tested = sample.terms.penalised[kept] & (design.rmatvec(sample.y) != 0)
-    error = (np.sqrt(np.diagonal(at.bread @ at.meat().matrix @ at.bread)) / scale)[tested]
+    tested &= ~at.too_thin_for_normal(robust.pooled)
+    error = (np.sqrt(np.diagonal(at.bread @ robust.matrix @ at.bread)) / scale)[tested]
     coef, margin = (coef / scale)[tested], critical_value(confidence) * error
     return Tests(
         np.flatnonzero(kept)[tested],
