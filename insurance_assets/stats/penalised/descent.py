@@ -151,7 +151,7 @@ class Rows:
             return state
         eta = self.predictor(state)
         score, values = self.loss.evaluate(eta)[1], state.by_pair()[1]
-        room = problem.tables - len(values)
+        room = len(values) < problem.tables
         found = []
         for pair, grid in problem.grids.items():
             if room or pair in values:
@@ -162,12 +162,13 @@ class Rows:
         weight = self.weight * np.exp((2 - problem.sample.power) * eta) if room else score
         for _, pair, corner, scores in sorted(found, key=lambda each: -each[0]):
             if pair not in values:
-                if len(values) == problem.tables:
+                if not room:
                     continue
                 grid, codes = problem.grids[pair], self._codes(pair)
                 spread = grid.sums(codes, weight), grid.sums(codes, score**2)
                 if grid.evidence(scores, *spread, problem.one_claim) < problem.threshold(grid):
                     continue
+                room = False  # the next pair may only repeat this one, which a refit will show
             values.setdefault(pair, {})[corner] = 0.0
         grown = state.with_corners(values)
         return grown if len(grown.coef) > len(state.coef) else state
