@@ -11,7 +11,7 @@ from insurance_assets.book import Book
 from insurance_assets.defs import metadata, packs
 from insurance_assets.defs.freshness import freshness
 from insurance_assets.defs.options import AS_OF_TAG, RunOptions, options_key
-from insurance_assets.defs.sources import content_version, observation, source_asset
+from insurance_assets.defs.sources import content_version, report, source_asset
 from insurance_assets.defs.tables import parents
 from insurance_assets.errors import InsuranceAssetsError, StoreError
 from insurance_assets.pipeline.execute import SOURCES, execute, graph_of
@@ -105,7 +105,7 @@ class BookAssets:
             if manifest.sources:
                 files = {source["file"]: source["sha256"] for source in manifest.sources}
                 log = self.keys[stage.inputs[0]]
-                context.log_event(observation(log, files))
+                report(context, log, files)
                 # Dagster noted the source's version before this step had read it.
                 tag = f"dagster/input_data_version/{log.to_user_string()}"
                 provenance[tag] = content_version(files.values())

@@ -32,7 +32,7 @@ def observe_job(book: Book) -> dg.JobDefinition:
             except InsuranceAssetsError as error:
                 raise dg.Failure(mask_urls(str(error))) from None
             if files:
-                context.log_event(observation(dg.AssetKey([book.name, log]), files))
+                report(context, dg.AssetKey([book.name, log]), files)
 
     @dg.job(
         name=f"{book.name}_observe",
@@ -51,7 +51,23 @@ def content_version(digests: Collection[str]) -> str:
     return joined if len(digests) == 1 else sha256(joined.encode())
 
 
-def observation(key: dg.AssetKey, files: Mapping[str, str]) -> dg.AssetObservation:
-    """The event that says which files, by name and digest, a source holds."""
+def delivery(key: dg.AssetKey, files: Mapping[str, str]) -> dg.AssetMaterialization:
+    """The event that gives a source's version, from its files' digests by name.
+
+    Dagster judges staleness against an external asset's materialisations, not its observations.
+    """
     tags = {"dagster/data_version": content_version(files.values())}
-    return dg.AssetObservation(key, metadata={"files": dg.MetadataValue.json(files)}, tags=tags)
+    return dg.AssetMaterialization(key, metadata={"files": dg.MetadataValue.json(files)}, tags=tags)
+
+
+def report(
+    context: dg.OpExecutionContext | dg.AssetExecutionContext,
+    key: dg.AssetKey,
+    files: Mapping[str, str],
+) -> None:
+    """Record that a source was looked at, and its version if that is new."""
+    seen = delivery(key, files)
+    context.log_event(dg.AssetObservation(key, metadata=seen.metadata, tags=seen.tags))
+    last = context.instance.get_latest_materialization_event(key)
+    if not (last and last.asset_materialization and last.asset_materialization.tags == seen.tags):
+        context.instance.report_runless_asset_event(seen)
