@@ -21,7 +21,9 @@ def ui(book: Path | None, port: int, store: str | None) -> None:
 
     Without BOOK it serves those in INSURANCE_ASSETS_BOOK, else those run into this store.
     """
+    from insurance_assets import graph
     from insurance_assets.defs import location, packs
+    from insurance_assets.defs.assets import group
     from insurance_assets.defs.home import dagster_home
     from insurance_assets.store import Store
 
@@ -37,7 +39,11 @@ def ui(book: Path | None, port: int, store: str | None) -> None:
         "DAGSTER_DISABLE_TELEMETRY": "1",
     }
     note(f"Starting Dagster at http://{_HOST}:{port} (Ctrl-C stops it)")
-    unfolded = ",".join(f"global@global:{loaded.name}" for loaded in books)
+    unfolded = ",".join(
+        f"global@global:{name}"
+        for loaded in books
+        for name in dict.fromkeys([loaded.name, *(group(loaded, s) for s in graph.stages(loaded))])
+    )
     note(f"The lineage graph: http://{_HOST}:{port}/asset-groups?expanded={unfolded}")
     serve = ["dev", "-m", location.__name__, "-a", "definitions", "-h", _HOST, "-p", str(port)]
     quiet = ["--log-level", "warning", "--code-server-log-level", "warning"]

@@ -22,7 +22,7 @@ from insurance_assets.store import Manifest, Store
 from insurance_assets.store.journal import Journal, newest
 from insurance_assets.store.settings import mask_urls, without_secrets
 
-__all__ = ["AS_OF_TAG", "BookAssets"]
+__all__ = ["AS_OF_TAG", "BookAssets", "group"]
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class BookAssets:
                     key=key,
                     description=stage.description,
                     metadata=described,
-                    group_name="/".join(filter(None, [self.book.name, stage.group])),
+                    group_name=group(self.book, stage),
                     code_version=version,
                     freshness_policy=freshness(self.book),
                     io_manager_key=self.io_manager_key,
@@ -136,6 +136,11 @@ class BookAssets:
             fresh=options.fresh,
             parents=parents(context.instance, run.run_id) if run.parent_run_id else [],
         )
+
+
+def group(book: Book, stage: Stage) -> str:
+    """A stage's group in the UI, inside its book's."""
+    return "/".join(filter(None, [book.name, stage.group]))
 
 
 def _failure(error: InsuranceAssetsError) -> dg.Failure:

@@ -1,4 +1,4 @@
-"""Passing tables between a book and a team's own assets."""
+"""Passing a book's tables, and its tariff in force, to a team's own assets."""
 
 from typing import Any
 
@@ -6,8 +6,11 @@ import dagster as dg
 
 from insurance_assets.defs.approval import IN_FORCE
 from insurance_assets.errors import StoreError
+from insurance_assets.review.in_force import rating_tables
 from insurance_assets.store import Manifest, Store
 from insurance_assets.store.journal import find, require_usable
+from insurance_assets.tariff import Tariff
+from insurance_assets.tariff.stored import read_tariff
 
 
 class StoreIOManager(dg.IOManager):
@@ -37,7 +40,7 @@ class StoreIOManager(dg.IOManager):
     def _in_force(self, book: str, wanted: Any) -> Any:
         if (run := self._store.approved(book)) is None:
             raise StoreError(f"No run of {book} is in force. Approve one first.")
-        return run.table("frequency/relativities")
+        return read_tariff(run) if wanted is Tariff else rating_tables(run)
 
 
 def parents(instance: dg.DagsterInstance, run_id: str) -> list[str]:

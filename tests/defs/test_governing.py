@@ -1,15 +1,19 @@
 """What a user sets, decides and sees in Dagster."""
 
 import json
+import shutil
+from pathlib import Path
 
 import dagster as dg
+import polars as pl
 import pytest
 from dagster._core.definitions.data_version import CachingStaleStatusResolver, StaleStatus
 from dagster._core.loader import LoadingContextForTest
 
-from insurance_assets import build_definitions
+from insurance_assets import Book, Store, build_definitions
 from insurance_assets.defs.home import open_instance
 from insurance_assets.errors import DataError
+from insurance_assets.tariff import Tariff
 from tests.toy import QUOTES
 
 IN_FORCE = dg.AssetKey(["toy", "model_in_force"])
@@ -113,3 +117,25 @@ def test_a_secret_reaches_neither_the_store_nor_dagster(toy, monkeypatch, url):
     kept = [file for file in toy.folder.glob("store*/**/*") if file.is_file()]
     assert not [file for file in kept if b"hunter2" in file.read_bytes()]
     assert "127.0.0.1" in toy.store.run().start.settings["quotes"]["path"]
+
+
+def test_a_teams_asset_takes_the_tariff_in_force(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "release" / "approved.zip", tmp_path)
+    book, store = Book.load(tmp_path), Store(tmp_path / "store")
+    in_force = dg.AssetIn([book.name, "model_in_force"])
+
+    @dg.asset(ins={"tariff": in_force})
+    def priced(tariff: Tariff):
+        return tariff.score(pl.read_csv(tmp_path / "risks.csv"))["premium"].to_list()
+
+    @dg.asset(ins={"tables": in_force})
+    def listed(tables: pl.DataFrame):
+        return set(tables["run"])
+
+    ours = build_definitions(book, store)
+    result = dg.materialize(
+        [*ours.assets, priced, listed], selection=[priced, listed], resources=ours.resources
+    )
+    released = pl.read_csv(tmp_path / "prices.csv")["premium"].to_list()
+    assert result.output_for_node("priced") == pytest.approx(released)
+    assert result.output_for_node("listed") == {store.approved().id}

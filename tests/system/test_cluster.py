@@ -6,12 +6,13 @@ import sys
 import tempfile
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from unittest import mock
 
 import dagster as dg
 import pytest
 import s3fs
 
-from insurance_assets import Book, Store
+from insurance_assets import Book, Store, build_definitions
 from insurance_assets.ingest.source import read_source
 from insurance_assets.simulate import simulate_market
 from tests.system.servers import (
@@ -137,6 +138,44 @@ def test_a_source_in_a_bucket_reads_as_it_does_on_disk(cluster, tmp_path):
     )
     assert remote.table.equals(local.table)
     assert remote.files.equals(local.files)
+
+
+def test_the_sensor_sees_a_new_file_in_a_bucket_and_fetches_no_other(cluster, tmp_path):
+    book, bucket = Book.load(small_book(tmp_path)), s3fs.S3FileSystem(skip_instance_cache=True)
+    quotes = book.quotes.model_copy(update={"path": "s3://pricing/arrivals/"})
+    (sensor,) = build_definitions(
+        book.model_copy(update={"quotes": quotes}), tmp_path / "s"
+    ).sensors
+    cursor, fetched, call_s3 = None, [], s3fs.S3FileSystem._call_s3
+
+    async def noting(self, method, *arguments, **options):
+        fetched.extend([options["Key"]] if method == "get_object" else [])
+        return await call_s3(self, method, *arguments, **options)
+
+    def tick():
+        nonlocal cursor
+        fetched.clear()
+        with mock.patch.object(s3fs.S3FileSystem, "_call_s3", noting):
+            result = sensor(dg.build_sensor_context(cursor=cursor))
+        cursor = result.cursor
+        return len(result.run_requests or []), set(fetched)
+
+    for name in "arrivals/1.csv", "arrivals/2.csv":
+        bucket.pipe(f"pricing/{name}", f"quote_id\n{name}\n".encode())
+        assert [tick(), tick()] == [(1, {name}), (0, set())]
+
+
+def test_a_store_in_a_bucket_is_erased_with_its_runs_in_postgres(cluster, toy, monkeypatch):
+    monkeypatch.setenv("DAGSTER_HOME", cluster["DAGSTER_HOME"])
+    toy.location = "s3://pricing/erased"
+    assert toy.cli("run", toy.path).exit_code == 0
+    run = toy.store.run()
+    for arguments in ["approve", run.id], ["withdraw", run.id], ["erase", run.id]:
+        assert toy.cli(*arguments, "--by", "Board").exit_code == 0
+    assert toy.cli("verify").exit_code == 0
+    assert not toy.store.files.holds(run.manifest("quotes").table)
+    with dg.DagsterInstance.from_config(cluster["DAGSTER_HOME"]) as instance:
+        assert not instance.all_logs(run.id)
 
 
 def test_a_killed_worker_fails_the_run_and_re_execution_completes_it(cluster, workers, tmp_path):
