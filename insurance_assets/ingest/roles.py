@@ -96,6 +96,9 @@ def _quote_roles(book: Book) -> _Roles:
         yield kind, [name]
     yield "either", [*selection.instruments, *selection.covariates]
     yield "number", [book.tariff.current]
+    for factor in book.factors.values():
+        yield "text", [factor.within]
+        yield "number", factor.coordinates or ()
     for peril in book.perils.values():
         yield "number", [peril.claim_count, peril.claim_amount]
 
