@@ -11,7 +11,7 @@ from insurance_assets.report.wording import shortened
 
 PAGE_WIDTH = 690  # pixels between the margins of A4
 LEFT, RIGHT, TOP = 32, 8, 18  # room for the ticks' labels and the title
-CHARACTER, LINE = 4.9, 9.0  # the room that a label takes
+CHARACTER, LINE = 5.4, 9.0  # the room that a label takes
 
 
 class Canvas:
@@ -71,10 +71,11 @@ class Canvas:
         every = math.ceil((room if flat else LINE) * (1.5 if curve else 1) / step)
         for at, name in list(zip(self.places(len(names)), names, strict=True))[::every]:
             if flat:
-                self.text("middle", at, foot + 10, name)
+                inside = min(at, self.width - len(name) * CHARACTER / 2)
+                self.text("middle", inside, foot + 10, name)
             else:
                 self.text("end", at + 3, foot + 3, name, turn=-90)
-        return foot + (14 if flat else 1.1 * room + 6)
+        return foot + (14 if flat else room + 6)
 
     def svg(self, height: float) -> Markup:
         return Markup(

@@ -89,13 +89,16 @@ def judge(evidence: pl.DataFrame) -> pl.DataFrame:
 
 def _evidence(results: Results, model: ModelSpec) -> list[Row]:
     key, rows = model.asset("relativities"), []
-    untested = {row["factor"]: row for row in _untested(results, model)}
+    cells = results.table(model.asset("tariff"))
+    untested = {row["factor"]: row for row in _untested(cells)}
     p_values = dict(results.table(key, "factors").select("factor", "p_value").rows())
     for (factor,), levels in results.table(key).group_by("factor", maintain_order=True):
         if factor in untested:
             continue
         effects = _effects(results, levels)
         effect, exposure = effects["effect"].to_numpy(), effects["exposure"].to_numpy()
+        # The tariff may step within a band, so its own cells give the spread.
+        steps = cells.filter(pl.col("kind") != "slope", table=factor)["relativity"].log()
         held = results.rows(model.asset("validation"), "levels", factor=factor)
         share, error = (
             borne_out(pl.DataFrame(held).join(effects, on="level")) if held else (None, None)
@@ -105,8 +108,8 @@ def _evidence(results: Results, model: ModelSpec) -> list[Row]:
                 "factor": factor,
                 "verdict": "control" if levels["control"].any() else None,
                 "p_value": p_values.get(factor),
-                "in_tariff": levels["tariff"].ne(1).any(),
-                "spread": np.exp(np.ptp(effect)),
+                "in_tariff": levels["tariff"].ne(1).any() or steps.ne(0).any(),
+                "spread": np.exp(np.ptp(np.append(effect, steps))),
                 "borne_out": share,
                 "borne_out_error": error,
                 "moves": _mean_move(np.exp(effect), exposure),
@@ -115,9 +118,9 @@ def _evidence(results: Results, model: ModelSpec) -> list[Row]:
     return [*rows, *untested.values()]
 
 
-def _untested(results: Results, model: ModelSpec) -> Iterator[Row]:
-    cells = results.table(model.asset("tariff")).filter(pl.col("source").is_in(UNTESTED))
-    for (name,), own in cells.group_by("table", maintain_order=True):
+def _untested(cells: pl.DataFrame) -> Iterator[Row]:
+    untested = cells.filter(pl.col("source").is_in(UNTESTED))
+    for (name,), own in untested.group_by("table", maintain_order=True):
         relativity, exposure = own["relativity"].to_numpy(), own["exposure"].fill_null(0).to_numpy()
         yield {
             "factor": name,

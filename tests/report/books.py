@@ -81,6 +81,54 @@ def awkward_book(folder, quotes, claims, /, **changed):
     return write_book(folder, quotes, claims, **sections)
 
 
+def perils_book(folder, rows=6000, /, **changed):
+    """Two perils, one of them optional, with a map, constraints, a premium and a scenario."""
+    quotes, claims = small_market(rows, 2)
+    rng = np.random.default_rng(2)
+    town = rng.integers(0, 64, rows)
+    quotes = quotes.with_columns(
+        town=pl.Series(town).cast(pl.String),
+        x=town % 8,
+        y=town // 8,
+        excess=rng.choice(["low", "high"], rows),
+        has_theft=rng.integers(0, 2, rows),
+    )
+    claims = claims.join(quotes, "quote_id", maintain_order="left")
+    stolen = pl.col("has_theft").eq(1) & pl.Series(rng.random(claims.height) < 0.6)
+    young_in_north = (pl.col("age") < 40) & pl.col("region").eq("North")
+    claims = claims.select(
+        "quote_id",
+        "reported",
+        paid=(pl.col("paid") * (pl.col("x") / 6 - 1).exp() * (1 + 2 * young_in_north)).round(2),
+        cover=pl.when(stolen).then(pl.lit("Theft")).otherwise(pl.lit("TPL")),
+    )
+    sections = SMALL_BOOK | {
+        "currency": "EUR",
+        "claims": SMALL_BOOK["claims"] | {"peril": "cover"},
+        "perils": {
+            "liability": ["TPL"],
+            "theft": {
+                "values": ["Theft"],
+                "covered": "has_theft = 1",
+                "factors": ["region", "value"],
+                "large_loss_cap": CAP,
+            },
+        },
+        "factors": SMALL_BOOK["factors"]
+        | {
+            "age": {"kind": "ordered", "monotone": "decreasing"},
+            "excess": {"kind": "categorical", "fixed": {"low": 1.0, "high": 0.9}},
+            "town": {"kind": "credibility", "coordinates": ["x", "y"]},
+        },
+        "models": {"responses": ["pure_premium"], "folds": 3},
+        "tariff": {"tables": 1},
+        "premium": {"fixed_expense": 40, "variable_expense": 0.15, "max_change": 0.5},
+        "selection": SMALL_BOOK["selection"] | {"price_test": "loading"},
+        "scenarios": {"up_5": {"change": 0.05}},
+    }
+    return write_book(folder, quotes, claims, **sections | changed)
+
+
 def run_into(location, book, only="", *, draw=False):
     """Run the assets that match a pattern into a store, without Dagster. Drawing is slow."""
     graph, store, run_id = stages(book), Store(location), str(uuid.uuid4())

@@ -50,10 +50,8 @@ def test_the_opening_page_is_computed_from_the_run(run, market):
     assert "There is no clear sign that it does." in summary  # this market has no hidden selection
     assert "first complete run" in summary
     base = run.table("prices", "base_rates").filter(response="pure_premium")["base_rate"].item()
-    assert (
-        f"Base rate {base:,.2f} Average premium {run.table('prices')['premium'].mean():,.2f}"
-        in summary
-    )
+    mean = run.table("prices")["premium"].filter(market[0]["bound"]).mean()
+    assert f"Base rate {base:,.2f} Average premium {mean:,.2f}" in summary
     assert "Quotes from 1 January 2023 to 30 December 2024." in summary
     assert "Approved by" in summary
 

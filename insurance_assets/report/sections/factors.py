@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import polars as pl
 from markupsafe import Markup
 
+from insurance_assets.plots.scales import band_start
 from insurance_assets.report.canvas import LEFT, LINE, PAGE_WIDTH, RIGHT
 from insurance_assets.report.charts import observed_chart
 from insurance_assets.report.results import Results, Row
@@ -42,6 +43,8 @@ def _view(results: Results, verdicts: pl.DataFrame) -> FactorView:
     for model in results.shown:
         if rows := results.rows(model.asset("validation"), "observed", factor=name):
             table = pl.DataFrame(rows).rename({"exposure": "volume"})
+            if factor and factor.is_numeric:
+                table = table.with_columns(level=pl.Series(map(band_start, table["level"])))
             shown = table if ordered else table.filter(largest(table["volume"], MOST_DRAWN))
             width, drawn, levels = chart_width(results, name, shown.height), shown.height, len(rows)
             charts.append(observed_chart(shown.to_dicts(), model.title, width, ordered=ordered))

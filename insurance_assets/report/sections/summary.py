@@ -13,7 +13,7 @@ from insurance_assets.report.wording import counted, day, figure, listed, money,
 
 # These keep the page to one sheet of A4, whatever the book.
 MOST_MODELS, MOST_FACTORS = 4, 12
-ATTENTION_LINES, LINE_LENGTH = 17, 112
+ATTENTION_LINES, LINE_LENGTH = 17, 100
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,8 @@ def _on_the_holdout(results: Results) -> list[str]:
         chance = f"and the gap in {listed(outside, 3)} is outside the usual range of chance"
     else:
         chance = "and each model is within the usual range of chance"
-    outcome = "claims were" if results.measure == "frequency" else "claims cost"
+    capped = "capped " * bool(results.caps)
+    outcome = "claims were" if results.measure == "frequency" else f"{capped}claims cost"
     return [
         f"On policies kept back as a test, {outcome} {percent(actual / expected, 0)} of what the "
         f"tariff expected, {chance}."
@@ -165,8 +166,7 @@ def _basis(results: Results) -> list[str]:
     ]
     if results.measure == "pure premium":
         bare = not (book.premium.fixed_expense or book.premium.variable_expense)
-        rows = "quotes" if book.has_selection else "policies"
-        sentences.append(f"The average is over all {rows}{', with no expenses' * bare}.")
+        sentences.append(f"The average is over the policies sold{', with no expenses' * bare}.")
     if change.get("indicated_change") is None:
         sentences.append("With no premium in force to compare, no change is indicated.")
     else:
@@ -175,6 +175,8 @@ def _basis(results: Results) -> list[str]:
             f"premium in force: from {money(change['mean_current'])} to "
             f"{money(change['mean_proposed'])}."
         )
+        if results.manifests["dislocation"].notes:
+            sentences.append("Read it with the notes under “Who gains and who loses”.")
     if (loading := results.headlines("prices").get("large_loss_loading") or 1) > 1:
         sentences.append(f"The cost above the cap on a claim adds {percent(loading - 1)}.")
     return sentences
