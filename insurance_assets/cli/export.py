@@ -16,7 +16,7 @@ from insurance_assets.cli.output import note, say_which
 def export(folder: Path, run: str | None, book: str | None, store: str | None) -> None:
     """Write a run's sign-off pack, tariff, tables and plots.
 
-    Uses the latest complete run.
+    The tariff comes as a workbook, and as JSON, SQL and PMML. Uses the latest complete run.
     """
     from insurance_assets.report.export import export_run
     from insurance_assets.store import Store
@@ -24,8 +24,10 @@ def export(folder: Path, run: str | None, book: str | None, store: str | None) -
     opened = Store(store)
     chosen = opened.run(run or "latest", book)
     say_which(chosen, run)
-    written = export_run(chosen, folder)
+    exported = export_run(chosen, folder)
+    for line in exported.notes:
+        note(line)
     if (approved := opened.approved(chosen.book)) and approved.id != chosen.id:
         note(f"This is not the approved run, {approved.id[:8]}, which `score` uses.")
-    click.echo(f"Exported run {chosen.id[:8]} to {folder}, in {len(written) + 1} files.")
+    click.echo(f"Exported run {chosen.id[:8]} to {folder}, in {len(exported.files) + 1} files.")
     click.echo(f"Start with {folder / 'pack.html'}")

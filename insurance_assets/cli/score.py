@@ -26,8 +26,17 @@ from insurance_assets.cli.output import note, say_which
 @run_option
 @book_option
 @store_option
+@click.option("--approved", is_flag=True, help="Fail unless an approved run is there to use.")
+@click.option("--query", help="The SQL that selects the risks, if FILE is a database's URL.")
 def score(
-    file: str, out: Path, unseen: str, run: str | None, book: str | None, store: str | None
+    file: str,
+    out: Path,
+    unseen: str,
+    run: str | None,
+    book: str | None,
+    store: str | None,
+    approved: bool,
+    query: str | None,
 ) -> None:
     """Price new risks, for one year of exposure.
 
@@ -37,20 +46,17 @@ def score(
     from insurance_assets.errors import BookError
     from insurance_assets.report.scoring import score_file, writer_for
     from insurance_assets.store import Store
+    from insurance_assets.store.choice import run_to_score
 
     if out.resolve() == Path(file).resolve():
         raise BookError(f"--out would overwrite {file}. Choose another name.")
     write = writer_for(out)
-    opened = Store(store)
-    approved = None if run else opened.approved(book)
-    chosen = approved or opened.run(run or "latest", book)
-    if approved:
-        note(f"Using the approved run, {chosen.id[:8]}.")
-    else:
+    chosen, notes = run_to_score(Store(store), run, book, approved_only=approved)
+    if run:
         say_which(chosen, run)
-        if not run:
-            note(f"No run is approved: using the latest, {chosen.id[:8]}.")
-    scored = score_file(file, chosen, unseen_as_base=unseen == "base")
+    for line in notes:
+        note(line)
+    scored = score_file(file, chosen, unseen_as_base=unseen == "base", query=query)
     write(scored.table)
     for line in scored.notes:
         note(line)

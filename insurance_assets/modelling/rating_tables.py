@@ -8,20 +8,23 @@ from scipy.special import log_ndtr
 
 from insurance_assets.book import Book
 from insurance_assets.book.premium import current_premium
+from insurance_assets.book.sources import columns_in
+from insurance_assets.errors import BookError
 from insurance_assets.ingest.operands import sql_operands
-from insurance_assets.ingest.parsing.words import missing_spellings
-from insurance_assets.ingest.roles import sql_columns
+from insurance_assets.ingest.parsing.words import key, missing_spellings
 from insurance_assets.modelling.spec import ModelSpec, specs
 from insurance_assets.pipeline.stage import Inputs
 from insurance_assets.tariff import Tariff
 from insurance_assets.tariff.layout import Layout
-from insurance_assets.tariff.parts import ColumnType, Conversion, Formula, Model, Peril, cost_from
+from insurance_assets.tariff.parts import ColumnType, Conversion, Formula, Model, Peril
 from insurance_assets.tariff.percentile import tabulate
-from insurance_assets.tariff.tables import Curve, Factor, Rating
+from insurance_assets.tariff.tables import Curve, Factor, NewLevels, Rating, Site, Table
 
 # Points from a chance of 1e-15 to one of 1 - 1e-9. The second derivative of log Φ is within 1,
 # so at this step its interpolation is within 1.3e-4.
 _LEAST_POINTS, _MOST_POINTS, _POINTS_STEP = -8.0, 6.0, 1 / 32
+# As many as a level is smoothed over when it is fitted.
+_NEIGHBOURS = 6
 
 
 def inputs_of(book: Book) -> tuple[str, ...]:
@@ -34,21 +37,22 @@ def build_tariff(inputs: Inputs, quotes: pl.DataFrame) -> Tariff:
     """Gather all that a price depends on. `quotes` gives the types of the columns."""
     book = inputs.book
     layout = Layout.of(book, *(inputs.table("factor_levels", d) for d in (None, "members")))
-    conversion = _conversion(inputs, layout)
+    current = current_premium(book) if book.premium.max_change is not None else None
+    unrated = _unrated(inputs, current)
+    factors = layout.factors | {n: f for n, f in unrated.items() if n not in layout.factors}
+    layout, buying = Layout(factors, layout.levels), _buying(inputs)
     perils = tuple(
         Peril(
             name=name,
             covered=book.perils[name].covered if name else None,
             models={s.response: _model(inputs, s, layout) for s in specs(book) if s.peril == name},
-            buyers=_theta(inputs, name, layout) if conversion else None,
+            buyers=_points(buying, f"theta.{name}" if name else "theta", layout),
         )
-        for name in book.perils or [None]
+        for name in list(book.perils) or [None]
     )
-    current = current_premium(book) if book.premium.max_change is not None else None
-    unrated = Factor(kind="number", allows_missing=True, optional=True)
-    factors = layout.factors | {n: unrated for n in [current] if n and n not in layout.factors}
     conditions = [peril.covered for peril in perils if peril.covered]
-    derived = _derived(book, [*factors, *(n for sql in conditions for n in sql_columns(sql))])
+    derived = _derived(book, [*factors, *(n for sql in conditions for n in columns_in(sql))])
+    points = _points(buying, "index", layout)
     return Tariff(
         book=book.name,
         header=tuple(inputs.table("quotes", "header")["column"]),
@@ -57,7 +61,7 @@ def build_tariff(inputs: Inputs, quotes: pl.DataFrame) -> Tariff:
         blanks=tuple(missing_spellings(book.quotes, label=True)),
         factors=factors,
         perils=perils,
-        conversion=conversion,
+        conversion=Conversion(points=points, log_chances=_log_chances()) if points else None,
         premium=Formula(
             **book.premium.model_dump(), risk_loading=book.models.risk_loading, current=current
         ),
@@ -65,14 +69,38 @@ def build_tariff(inputs: Inputs, quotes: pl.DataFrame) -> Tariff:
     )
 
 
+def _unrated(inputs: Inputs, current: str | None) -> dict[str, Factor]:
+    """Columns that a risk may do without: the premium in force, and what places a new level."""
+    numbers = [current] if current else []
+    parents: dict[str, dict[str, None]] = {}
+    for spec in specs(inputs.book):
+        for name, factor in spec.factors.items():
+            numbers += getattr(factor, "coordinates", None) or ()
+            if within := getattr(factor, "within", None):
+                known = inputs.table(spec.asset("tariff"), "new_levels").filter(table=name)
+                parents.setdefault(within, {}).update(dict.fromkeys(known["parent"].drop_nulls()))
+    return dict.fromkeys(numbers, Factor(kind="number", allows_missing=True, optional=True)) | {
+        name: Factor(kind="label", levels=tuple(levels), open=True, optional=True)
+        for name, levels in parents.items()
+        if levels
+    }
+
+
 def _model(inputs: Inputs, spec: ModelSpec, layout: Layout) -> Model:
-    key, spread = spec.asset("tariff"), spec.asset("dispersion")
-    rates, found = inputs.headlines(key), inputs.headlines(spread)
+    own, spread = spec.asset("tariff"), spec.asset("dispersion")
+    rates, found = inputs.headlines(own), inputs.headlines(spread)
+    cells = inputs.table(own).rename({"relativity": "value"})
+    try:
+        axes = layout.axes(inputs.table(own, "axes"))
+    except BookError:
+        axes = {}
+    mean = layout.rating(rates["base_rate"], cells, axes)
+    tables = tuple(_with_new_levels(table, inputs, spec, layout) for table in mean.tables)
     loading, power = rates["large_loss_loading"], found["power"]
     # The loading scales the whole distribution, so it scales the variance by its square.
     dispersion = found["base_dispersion"] * loading ** (2 - power)
     return Model(
-        mean=layout.rating(rates["base_rate"], inputs.table(key).rename({"relativity": "value"})),
+        mean=mean.model_copy(update={"tables": tables}),
         dispersion=layout.rating(
             dispersion, inputs.table(spread).rename({"factor": "table", "fitted": "value"})
         ),
@@ -81,29 +109,42 @@ def _model(inputs: Inputs, spec: ModelSpec, layout: Layout) -> Model:
     )
 
 
-def _conversion(inputs: Inputs, layout: Layout) -> Conversion | None:
-    """Only the control function has a probit on the rated factors."""
-    base = inputs.book.has_selection and inputs.headlines("selection_test").get("base_points")
-    if not isinstance(base, float):
-        return None
-    cells = inputs.table("selection_test", "points").rename({"points": "value"})
-    return Conversion(points=layout.rating(base, cells, neutral=0.0), log_chances=_log_chances())
+def _with_new_levels(table: Table, inputs: Inputs, spec: ModelSpec, layout: Layout) -> Table:
+    name = table.axes[0].factor
+    if not layout.factors[name].open:
+        return table
+    settings = spec.factors[name]
+    rows = inputs.table(spec.asset("tariff"), "new_levels").filter(table=name)
+    values = dict(rows["parent", "relativity"].rows())
+    rule = NewLevels(mean=values.pop(None))
+    if settings.within and values:
+        axis, by_key = layout.axis(settings.within), {key(n): v for n, v in values.items()}
+        listed = tuple(by_key.get(key(label), rule.mean) for label in axis.labels)
+        parent = Table(name=settings.within, axes=(axis,), values=listed)
+        rule = rule.model_copy(update={"parent": parent})
+    if settings.coordinates:
+        by_level = dict(zip(table.axes[0].labels, table.values, strict=True))
+        placed = inputs.table(spec.asset("tariff"), "sites").filter(table=name).drop_nulls()
+        sites = tuple(
+            Site(x=x, y=y, value=by_level[n]) for n, x, y in placed["level", "x", "y"].rows()
+        )
+        near = {"coordinates": settings.coordinates, "sites": sites, "neighbours": _NEIGHBOURS}
+        rule = rule.model_copy(update=near if sites else {})
+    return table.model_copy(update={"new_levels": rule})
 
 
-def _theta(inputs: Inputs, peril: str | None, layout: Layout) -> Rating | None:
-    """Of cost, which is frequency's plus severity's. Over a control, its average is taken."""
-    thetas = inputs.table("selection_test", "thetas").filter(pl.col("peril").eq_missing(peril))
-    own = thetas.filter(pl.col("response").is_in(cost_from(set(thetas["response"]))))
-    if own.is_empty():
+def _buying(inputs: Inputs) -> pl.DataFrame | None:
+    """The probit's index and θ by level, which only the control function has."""
+    method = inputs.book.has_selection and inputs.headlines("selection_test")["method"]
+    return inputs.table("selection_test", "buying") if method == "control_function" else None
+
+
+def _points(buying: pl.DataFrame | None, column: str, layout: Layout) -> Rating | None:
+    if buying is None or column not in buying.columns or buying[column].has_nulls():
         return None
-    average = own.filter(pl.col("factor").is_null()).select("response", average="theta")
-    cells = (
-        own.drop_nulls("factor")
-        .join(average, on="response", maintain_order="left")
-        .group_by(pl.col("factor").alias("table"), "level", maintain_order=True)
-        .agg(kind=pl.lit("level"), value=(pl.col("theta") - pl.col("average")).sum())
-    )
-    return layout.rating(float(average["average"].sum()), cells, neutral=0.0)
+    cells = buying.select("table", "level", "kind", value=pl.col(column))
+    base = cells.filter(kind="intercept")["value"].item()
+    return layout.rating(base, cells.filter(pl.col("kind") != "intercept"), neutral=0.0)
 
 
 def _log_chances() -> Curve:
@@ -116,14 +157,14 @@ def _derived(book: Book, used: list[str]) -> dict[str, str]:
     needed = set(used)
     for name, sql in reversed(book.derived.items()):
         if name in needed:
-            needed.update(sql_columns(sql))
+            needed.update(columns_in(sql))
     return {name: sql for name, sql in book.derived.items() if name in needed}
 
 
 def _operands(quotes: pl.DataFrame, sql: str) -> Iterator[tuple[str, ColumnType]]:
     """The types that the quotes gave an expression. Left to each file, they could differ."""
-    types = sql_operands(quotes.clear(), sql).schema
-    for name in sql_columns(sql):
+    types = sql_operands(quotes.head(1), sql).schema
+    for name in columns_in(sql):
         if types[name].is_numeric() or types[name] == pl.Null:
             yield name, "number"
         elif types[name].is_temporal():

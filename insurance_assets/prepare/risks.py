@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Book
+from insurance_assets.book.urls import public_name
 from insurance_assets.errors import DataError
 from insurance_assets.ingest.risks import read_risk_tables
 from insurance_assets.ingest.sheet import empty_file
@@ -26,7 +27,7 @@ def read_risks(
     """Read the columns that a tariff needs, and those that it uses where a file has them."""
     parts = read_risk_tables(path, book, needed, optional, query)
     if not any(part.table.height for part in parts):
-        raise empty_file(path)
+        raise empty_file(public_name(path))
     for part in parts:
         _require_readable(part.table)
     typed = [part.table.drop(FILE, ROW, PROBLEM, VALUE) for part in parts]

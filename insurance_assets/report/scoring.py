@@ -8,11 +8,12 @@ from pathlib import Path
 
 import polars as pl
 
-from insurance_assets.book import Book
+from insurance_assets.book.urls import public_name
 from insurance_assets.errors import BookError, DataError
 from insurance_assets.prepare.risks import read_risks
 from insurance_assets.report.wording import counted
 from insurance_assets.store import Run
+from insurance_assets.store.settings import stored_book
 from insurance_assets.store.tables import defused
 from insurance_assets.tariff import Tariff
 from insurance_assets.tariff.arrays import evaluate, units_from_centre, unpriceable
@@ -36,28 +37,28 @@ def score_file(
             f"Run {run.id[:8]} is {run.status}, so it has no tariff to price with. "
             "Choose a complete one from `insurance-assets runs`."
         )
-    book = Book.model_validate(run.start.settings)
+    book = stored_book(run.start.settings)
     if not book.responses:
         raise BookError(f"The book {book.name} has no claims, so it has no tariff to price with.")
-    tariff = read_tariff(run)
-    optional = [name for name, factor in tariff.factors.items() if factor.optional]
-    covers = [name for p in tariff.perils if p.covered for name in tariff.operands[p.covered]]
-    needed = [name for name in tariff.factors if name not in optional] + covers
+    tariff, name = read_tariff(run), public_name(path)
+    optional = [column for column, factor in tariff.factors.items() if factor.optional]
+    covers = [c for p in tariff.perils if p.covered for c in tariff.operands[p.covered]]
+    needed = [column for column in tariff.factors if column not in optional] + covers
     risks = read_risks(path, book, needed, optional, query)
     coded, notes = code(tariff, with_derived(tariff, risks.typed)), list(risks.notes)
     if coded.unseen.height:
         unseen = describe_unseen(coded.unseen)
         if not unseen_as_base:
             raise DataError(
-                f"{path} has levels that the run never saw: {unseen}. Correct them, or pass "
+                f"{name} has levels that the run never saw: {unseen}. Correct them, or pass "
                 "--unseen base to price them as the base level."
             )
         notes.append(f"Priced as the base level, because the run never saw them: {unseen}.")
 
     prices = evaluate(tariff.calculation, coded, tariff.figures)
-    if len(far := unpriceable(prices)):
+    if len(far := unpriceable(tariff, coded, prices)):
         raise DataError(
-            f"{counted(len(far), 'row')} of {path} cannot be priced, because a number is far "
+            f"{counted(len(far), 'row')} of {name} cannot be priced, because a number is far "
             f"outside the data. The first is row {far[0] + 1:,} below the header. Check its units."
         )
     notes += _extrapolated(tariff, coded, run)

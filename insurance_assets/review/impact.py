@@ -8,6 +8,7 @@ import polars as pl
 from insurance_assets.errors import BookError, DataError
 from insurance_assets.prepare.screening import Sources
 from insurance_assets.review.results import Results
+from insurance_assets.store import ErasedError
 from insurance_assets.tariff import Tariff
 from insurance_assets.tariff.arrays import evaluate
 from insurance_assets.tariff.coding import code, with_derived
@@ -68,15 +69,20 @@ def price_changes(old: Results, new: Results) -> pl.DataFrame | None:
     for side in (new, old):
         try:
             quotes = _kept_quotes(side)
-            before, after = (_priced(tariff, quotes, figures) for tariff in tariffs)
-        except (BookError, DataError):  # a column is absent, or is not what one tariff needs
+            before, after = (_priced(tariff, side, quotes, figures) for tariff in tariffs)
+        except (BookError, DataError, ErasedError):  # one tariff cannot price these quotes
             continue
         return pl.concat(_spread(before[figure], after[figure]) for figure in figures)
     return None
 
 
-def _priced(tariff: Tariff, quotes: pl.DataFrame, figures: list[str]) -> pl.DataFrame:
-    return evaluate(tariff.calculation, code(tariff, with_derived(tariff, quotes)), figures)
+def _priced(
+    tariff: Tariff, side: Results, quotes: pl.DataFrame, figures: list[str]
+) -> pl.DataFrame:
+    """The quotes have their own book's derived columns already."""
+    if not tariff.derived.items() <= side.book.derived.items():
+        quotes = with_derived(tariff, quotes)
+    return evaluate(tariff.calculation, code(tariff, quotes), figures)
 
 
 def _spread(old: pl.Series, new: pl.Series) -> pl.DataFrame:
@@ -93,5 +99,7 @@ def _spread(old: pl.Series, new: pl.Series) -> pl.DataFrame:
 
 def _kept_quotes(run: Results) -> pl.DataFrame:
     as_of = date.fromisoformat(run.start.as_of) if run.start.as_of else None
-    sources = Sources.at(run.book, run.table("quotes"), None, as_of)
-    return sources.kept_quotes(run.table("rejected_rows"))
+    quotes, rejected = run.table("quotes"), run.table("rejected_rows")
+    if quotes is None or rejected is None:  # as a stage sees a table that was erased
+        raise ErasedError("The run's quotes were erased.")
+    return Sources.at(run.book, quotes, None, as_of).kept_quotes(rejected)

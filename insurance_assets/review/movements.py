@@ -75,7 +75,9 @@ def compare(earlier: Run | Results, later: Run | Results) -> Movements:
     if not old.book.perils and not new.book.perils:
         table = table.drop("peril")
     if responses and prices is None:
-        sentences.append("Prices cannot be compared: neither run stored every factor of the other.")
+        sentences.append(
+            "Prices cannot be compared: neither run still holds every factor of the other."
+        )
     return Movements(table, mix, prices, sentences)
 
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from insurance_assets.book import Book
 from insurance_assets.store import Run, Start
+from insurance_assets.store.settings import stored_book
 from insurance_assets.tariff import Tariff
 from insurance_assets.tariff.stored import read_tariff
 
@@ -29,4 +30,4 @@ class Results:
 
     @cached_property
     def book(self) -> Book:
-        return Book.model_validate(self.start.settings)
+        return stored_book(self.start.settings)

@@ -21,7 +21,7 @@ from insurance_assets.tariff.expression import (
     Name,
     Number,
 )
-from insurance_assets.tariff.formula import Calculation, units
+from insurance_assets.tariff.formula import Calculation, of_peril, units
 from insurance_assets.tariff.parts import Contents
 from insurance_assets.tariff.tables import Axis, NewLevels, Table
 
@@ -68,12 +68,14 @@ def units_from_centre(tariff: Contents, risks: Coded) -> pl.DataFrame:
     return evaluate(Calculation(steps), risks, list(steps)).fill_nan(None)
 
 
-def unpriceable(prices: pl.DataFrame) -> pl.Series:
+def unpriceable(tariff: Contents, risks: Coded, prices: pl.DataFrame) -> np.ndarray:
     """The places of the rows whose figures overflowed, or whose mean vanished."""
-    bad = [~pl.all().is_finite()]
-    if not any("." in name for name in prices.columns):  # with perils, 0 is a risk with no cover
-        bad.append(pl.col("^(frequency|severity|pure_premium)$") == 0)
-    return prices.select(pl.any_horizontal(bad)).to_series().arg_true()
+    bad = prices.select(pl.any_horizontal(~pl.all().is_finite())).to_series().to_numpy()
+    for peril in tariff.perils:
+        covered = risks.covered.get(peril.name or "", True)
+        for response in peril.models:
+            bad = bad | ((prices[of_peril(response, peril.name)].to_numpy() == 0) & covered)
+    return np.flatnonzero(bad)
 
 
 def among_neighbours(new: NewLevels, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -58,13 +59,19 @@ def code(tariff: Contents, risks: pl.DataFrame) -> Coded:
         else:
             values[name], counts = _numbers(column, factor, tariff.blanks)
         unseen += [(name, level, rows) for level, rows in counts.items()]
+    conditions = {
+        peril.name: peril.covered for peril in tariff.perils if peril.name and peril.covered
+    }
+    # A condition sees a factor's codes for unknown as missing. A derived column does not.
+    for name in {
+        name for sql in conditions.values() for name in tariff.operands[sql]
+    } & values.keys():
+        if (factor := tariff.factors[name]).missing or factor.range:
+            unknown = pl.Series(is_unknown(values[name], factor))
+            risks = risks.with_columns(pl.when(~unknown).then(find(risks, name)).alias(name))
     covered = {
-        peril.name: _worked_out(tariff, risks, peril.covered)
-        .cast(pl.Boolean)
-        .fill_null(False)
-        .to_numpy()
-        for peril in tariff.perils
-        if peril.name and peril.covered
+        name: worked_out(tariff, risks, sql).fill_null(False).to_numpy()
+        for name, sql in conditions.items()
     }
     listed = pl.DataFrame(unseen, _UNSEEN, orient="row").sort("factor", "level")
     return Coded(risks.height, values, covered, listed)
@@ -73,18 +80,28 @@ def code(tariff: Contents, risks: pl.DataFrame) -> Coded:
 def with_derived(tariff: Contents, risks: pl.DataFrame) -> pl.DataFrame:
     """Add the derived columns, each of which may use those before it."""
     for name, sql in tariff.derived.items():
-        risks = risks.with_columns(_worked_out(tariff, risks, sql).alias(name))
+        risks = risks.with_columns(worked_out(tariff, risks, sql).alias(name))
     return risks
 
 
-def _worked_out(tariff: Contents, risks: pl.DataFrame, sql: str) -> pl.Series:
+def worked_out(tariff: Contents, risks: pl.DataFrame, sql: str) -> pl.Series:
+    """An expression's values. Numbers are finite or null, and a difference of dates is days."""
     types = tariff.operands[sql].items()
     operands = [_typed(find(risks, name), kind, tariff.blanks) for name, kind in types]
     try:
-        return risks.with_columns(operands).with_columns(_=pl.sql_expr(sql))["_"]
+        values = risks.with_columns(operands).with_columns(_=pl.sql_expr(sql))["_"]
     except pl.exceptions.PolarsError as error:
         cause = str(error).partition("\n")[0]
         raise DataError(f"{sql!r} cannot be worked out: {cause}. Check the values.") from None
+    values = values.dt.total_days() if values.dtype == pl.Duration else values
+    if not values.dtype.is_numeric():
+        return values
+    return (numbers := values.cast(pl.Float64)).set(~numbers.is_finite().fill_null(True), None)
+
+
+def is_unknown(coded: Any, factor: Factor) -> Any:
+    """Whether a coded value, or each of an array of them, is a missing one."""
+    return coded != coded if factor.kind == "number" else coded == factor.missing_place
 
 
 def find(risks: pl.DataFrame, name: str, *, optional: bool = False) -> pl.Series:

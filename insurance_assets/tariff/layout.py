@@ -16,7 +16,7 @@ _BY = " × "
 
 @dataclass(frozen=True)
 class Layout:
-    """The rated factors of a book, and their rows of `factor_levels`."""
+    """A tariff's factors, and the rated ones' rows of `factor_levels`."""
 
     factors: dict[str, Factor]
     levels: dict[str, pl.DataFrame]
@@ -29,9 +29,28 @@ class Layout:
 
     def axis(self, factor: str) -> Axis:
         """A factor's own levels or bands."""
-        own, numeric = self.levels[factor], self.factors[factor].kind == "number"
-        edges = tuple(own["lower_edge"].drop_nulls()) if numeric else None
-        return Axis(factor=factor, labels=tuple(own["level"]), edges=edges)
+        if self.factors[factor].kind == "label":
+            return Axis(factor=factor, labels=self.factors[factor].levels)
+        own = self.levels[factor]
+        return Axis(
+            factor=factor, labels=tuple(own["level"]), edges=tuple(own["lower_edge"].drop_nulls())
+        )
+
+    def axes(self, bands: pl.DataFrame) -> dict[str, tuple[Axis, ...]]:
+        """By table, from rows of `table`, `factor`, `band`, and its `lower_edge` or `level`."""
+        axes: dict[str, tuple[Axis, ...]] = {}
+        for (table, name), own in bands.group_by("table", "factor", maintain_order=True):
+            factor, labels = self.factors[name], tuple(own["band"].unique(maintain_order=True))
+            if factor.kind == "number":
+                axis = Axis(factor=name, labels=labels, edges=tuple(own["lower_edge"].drop_nulls()))
+            else:
+                band_of = dict(own["level", "band"].rows())
+                places = tuple(labels.index(band_of[level]) for level in factor.levels)
+                axis = Axis(
+                    factor=name, labels=labels, places=None if labels == factor.levels else places
+                )
+            axes[table] = (*axes.get(table, ()), axis)
+        return axes
 
     def rating(
         self,
@@ -66,9 +85,9 @@ class Layout:
 
     def _own_axes(self, table: str) -> tuple[Axis, ...]:
         """Of a rated factor, or a pair of them; none for a control."""
-        if table in self.factors:
+        if table in self.levels:
             return (self.axis(table),)
-        pairs = (pair for pair in product(self.factors, repeat=2) if _BY.join(pair) == table)
+        pairs = (pair for pair in product(self.levels, repeat=2) if _BY.join(pair) == table)
         return tuple(map(self.axis, next(pairs, ())))
 
     def _slope(self, factor: str, cells: pl.DataFrame, neutral: float) -> Slope:
@@ -113,6 +132,7 @@ def _factor(book: Book, levels: pl.DataFrame, members: pl.DataFrame) -> Factor:
         base=base["level"],
         missing=settings.missing or (),
         allows_missing=MISSING in names,
+        open=settings.kind == "credibility",
     )
 
 

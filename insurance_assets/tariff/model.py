@@ -17,7 +17,7 @@ from insurance_assets.errors import BookError, DataError
 from insurance_assets.tariff.arrays import evaluate, unpriceable
 from insurance_assets.tariff.coding import code, with_derived
 from insurance_assets.tariff.explanation import explanation
-from insurance_assets.tariff.formula import Calculation, calculation
+from insurance_assets.tariff.formula import Calculation, calculation, of_peril
 from insurance_assets.tariff.parts import Contents
 from insurance_assets.tariff.single import Compiled, Risk, compiled, reader, unseen_error
 
@@ -161,7 +161,7 @@ class Tariff(Contents):
         if not _as_base(unseen) and coded.unseen.height:
             raise unseen_error(coded.unseen)
         prices = evaluate(self.calculation, coded, self.figures)
-        if len(far := unpriceable(prices)):
+        if len(far := unpriceable(self, coded, prices)):
             raise DataError(f"Row {far[0] + 1:,} cannot be priced, because {_FAR_OUTSIDE}")
         return prices
 
@@ -202,8 +202,9 @@ class Tariff(Contents):
         try:
             for name, step in self._steps:
                 risk.steps[name] = step(risk)
-            vanished = not self.perils[0].name and risk.steps[self._steps[0][0]] == 0
-            if math.isfinite(sum(risk.steps.values())) and not vanished:
+            covered = (peril for peril in self.perils if risk.covered.get(peril.name or "", True))
+            means = (risk.steps[of_peril(r, peril.name)] for peril in covered for r in peril.models)
+            if math.isfinite(sum(risk.steps.values())) and all(means):
                 return risk
         except (ArithmeticError, ValueError):
             pass

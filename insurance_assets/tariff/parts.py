@@ -90,7 +90,7 @@ class Contents(Data):
     @property
     def columns(self) -> dict[str, ColumnType]:
         """The type of each of a risk's own columns that a price depends on."""
-        types: dict[str, ColumnType] = Field({})
+        types: dict[str, ColumnType] = {}
         for operands in self.operands.values():
             types |= operands
         for name, factor in self.factors.items():

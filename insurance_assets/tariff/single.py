@@ -5,14 +5,25 @@ import operator
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from insurance_assets.errors import DataError
+from insurance_assets.ingest.parsing.words import as_text
+from insurance_assets.ingest.sheet import column_key
 from insurance_assets.tariff.arrays import among_neighbours
-from insurance_assets.tariff.coding import NEW, code, describe_unseen, place_of, with_derived
+from insurance_assets.tariff.coding import (
+    NEW,
+    code,
+    describe_unseen,
+    is_unknown,
+    place_of,
+    with_derived,
+    worked_out,
+)
 from insurance_assets.tariff.expression import (
     Call,
     Covered,
@@ -37,6 +48,10 @@ class Risk:
 
 Compiled = Callable[[Risk], Any]
 
+# Enough for every pair of two years or ages, in a few megabytes.
+_REMEMBERED = 2**14
+_column_key = lru_cache(_REMEMBERED)(column_key)
+
 _OF_ONE: dict[str, Callable[[float], Any]] = {
     "exp": math.exp,
     "ln": math.log,
@@ -59,13 +74,28 @@ def reader(tariff: Contents, *, unseen_as_base: bool) -> Callable[[Mapping[str, 
     """A function that codes a risk. An unusual one is left to the code for frames."""
     plain = [(name, _plain(factor, tariff.blanks)) for name, factor in tariff.factors.items()]
     optional = {name: None for name, factor in tariff.factors.items() if factor.optional}
-    has_sql = bool(tariff.derived) or any(peril.covered for peril in tariff.perils)
+    loosely = set(map(column_key, optional))
+    derived = [(name, _remembered(tariff, sql)) for name, sql in tariff.derived.items()]
+    conditions = {
+        p.name: _remembered(tariff, p.covered) for p in tariff.perils if p.name and p.covered
+    }
+    coded_unknown = [
+        (n, f) for n, f in tariff.factors.items() if conditions and (f.missing or f.range)
+    ]
+
+    def quickly(given: Mapping[str, Any]) -> Risk:
+        own = {**optional, **given}
+        for name, work_out in derived:
+            own[name] = work_out(own)
+        values = {name: coded(own[name]) for name, coded in plain}
+        own |= {name: None for name, factor in coded_unknown if is_unknown(values[name], factor)}
+        return Risk(values, {name: bool(holds(own)) for name, holds in conditions.items()}, {})
 
     def read(given: Mapping[str, Any]) -> Risk:
-        if not has_sql:
+        # An optional column that seems to be absent may only be spelt another way.
+        if not optional or loosely.isdisjoint(map(_column_key, given.keys() - optional.keys())):
             try:
-                filled = {**optional, **given} if optional else given
-                return Risk({name: coded(filled[name]) for name, coded in plain}, {}, {})
+                return quickly(given)
             except (KeyError, TypeError):
                 pass
         frame = pl.DataFrame({name: [value] for name, value in given.items()})
@@ -81,6 +111,18 @@ def reader(tariff: Contents, *, unseen_as_base: bool) -> Callable[[Mapping[str, 
     return read
 
 
+def _remembered(tariff: Contents, sql: str) -> Callable[[Mapping[str, Any]], Any]:
+    """An expression as polars works it out, which is slow for one row, so results are kept."""
+    names = list(tariff.operands[sql])
+
+    @lru_cache(_REMEMBERED, typed=True)
+    def of(*values: Any) -> Any:
+        row = {"": [0]} | {name: [value] for name, value in zip(names, values, strict=True)}
+        return worked_out(tariff, pl.DataFrame(row), sql).item()
+
+    return lambda given: of(*[given[name] for name in names])
+
+
 def unseen_error(unseen: pl.DataFrame) -> DataError:
     return DataError(
         f"The tariff has no price for {describe_unseen(unseen)}. Correct the values, or pass "
@@ -91,9 +133,15 @@ def unseen_error(unseen: pl.DataFrame) -> DataError:
 def _plain(factor: Factor, blanks: tuple[str, ...]) -> Callable[[Any], Any]:
     """Code an ordinary value, and raise KeyError or TypeError for any other."""
     if factor.kind == "label":
-        places = {value: place_of(value, factor, blanks) for value in (*factor.written, None)}
-        known = {value: place for value, place in places.items() if place is not None}
-        return lambda value: known[str(value) if isinstance(value, int) else value]
+
+        @lru_cache(_REMEMBERED, typed=True)
+        def label(value: Any) -> int:
+            text = value if isinstance(value, str) else as_text(pl.Series([value])).item()
+            if (place := place_of(text, factor, blanks)) is None:
+                raise KeyError(value)
+            return place
+
+        return label
 
     least, most = factor.range or (-math.inf, math.inf)
     above, unknown = 0 if factor.positive else -math.inf, factor.missing_numbers

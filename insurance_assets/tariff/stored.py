@@ -5,10 +5,10 @@ from typing import Protocol
 
 import polars as pl
 
-from insurance_assets.book import Book
 from insurance_assets.ingest.parsing.words import missing_spellings
 from insurance_assets.ingest.roles import column_kinds
 from insurance_assets.store import Manifest, Run
+from insurance_assets.store.settings import stored_book
 from insurance_assets.tariff.layout import Layout
 from insurance_assets.tariff.model import FILE_NAME, Tariff
 from insurance_assets.tariff.parts import Formula, Model, Peril
@@ -36,7 +36,7 @@ def read_tariff(source: Run | Upstream) -> Tariff:
 
 def _from_tables(run: Run) -> Tariff:
     """The first release stored no `tariff.json`, and priced from these tables."""
-    book = Book.model_validate(run.start.settings)
+    book = stored_book(run.start.settings)
     layout = Layout.of(book, run.table("factor_levels"), run.table("factor_levels", "members"))
 
     def rating(base: float, key: str, column: str) -> Rating:

@@ -1,12 +1,16 @@
 import json
 import shutil
+from unittest import mock
 
 import openpyxl
 import polars as pl
 
 from insurance_assets.defs import metadata
 from insurance_assets.store.files import digest_of
+from insurance_assets.tariff import Tariff
+from insurance_assets.tariff.exports import InexpressibleError
 from tests.report.books import HOSTILE, HOSTILE_FACTOR
+from tests.tariff.engines import assert_same_prices, in_duckdb
 from tests.toy import command
 
 
@@ -18,7 +22,9 @@ def test_export_has_the_stored_pack_and_every_result_but_no_customer_data(run, e
     for name, path in run.manifest("signoff_pack").files.items():
         assert listing["files"][name] == digest_of(path)
     left_out = {key for key in run.manifests if f"tables/{key}.csv" not in on_disk}
-    assert left_out == {"quotes", "claims", "experience"}
+    frames = {key for key in run.manifests if key.endswith("/frame")}
+    assert left_out == {"quotes", "claims", "ledger", "experience", *frames}
+    assert {"tariff.json", "tariff.sql", "tariff.pmml"} <= on_disk
     assert len(list(exported.rglob("*.png"))) == sum(len(m.plots) for m in run.manifests.values())
 
 
@@ -45,7 +51,13 @@ def test_the_workbook_names_its_run(run, exported):
 
 def test_hostile_names_are_text_in_the_workbook(exported):
     workbook = openpyxl.load_workbook(exported / "tariff.xlsx")
-    cells = [cell for sheet in workbook for row in sheet.iter_rows() for cell in row]
+    cells = [
+        cell
+        for sheet in workbook
+        if sheet.title != "calculator"
+        for row in sheet.iter_rows()
+        for cell in row
+    ]
     assert not [cell for cell in cells if cell.data_type == "f" or cell.hyperlink]
     assert {row[1] for row in workbook["frequency"].values if row[0] == HOSTILE_FACTOR} == set(
         HOSTILE
@@ -68,3 +80,23 @@ def test_hostile_names_never_reach_the_uis_markdown(run):
         for entry in metadata.materialisation(run.store, manifest).values():
             markdown = getattr(entry, "md_str", "")
             assert not [name for name in (*HOSTILE, HOSTILE_FACTOR) if name in markdown]
+
+
+def test_the_exported_json_and_sql_give_the_runs_prices(run, market, exported):
+    tariff, quotes = Tariff.load(exported), market[0]
+    prices = run.table("prices").select(tariff.figures)
+    assert tariff.score(quotes).equals(prices)
+    found = in_duckdb((exported / "tariff.sql").read_bytes(), quotes).sort("quote_id")
+    assert found["premium_input"].equals(quotes["premium"])
+    assert_same_prices(found, prices)
+
+
+def test_a_format_that_cannot_hold_the_tariff_is_left_out_with_a_note(run, exported, tmp_path):
+    folder = shutil.copytree(exported, tmp_path / "again")
+    with mock.patch(
+        "insurance_assets.report.export.to_pmml", side_effect=InexpressibleError("why")
+    ):
+        result = command("export", folder, "--store", run.store.location)
+    assert result.exit_code == 0
+    assert "tariff.pmml is left out, because why" in result.stderr
+    assert {path.suffix for path in folder.glob("tariff.*")} == {".json", ".sql", ".xlsx"}

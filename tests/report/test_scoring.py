@@ -96,7 +96,7 @@ def test_the_files_own_columns_are_kept_and_the_run_is_stamped(run, market, scor
     quotes = market[0].head(20)
     result, scored = score(quotes)
     own = [name.replace("premium", "premium_input") for name in quotes.columns]
-    assert scored.columns == [*own, *FIGURES, "run"]
+    assert scored.columns == [*own, *FIGURES, "conversion", "buyers_pure_premium", "run"]
     assert scored["quote_id"].to_list() == quotes["quote_id"].to_list()
     assert scored["premium_input"].cast(float).to_list() == quotes["premium"].to_list()
     assert set(scored["run"]) == {run.id}
@@ -221,6 +221,10 @@ def test_the_approved_run_prices_until_another_is_approved(run, store, market, s
         latest["variance"], latest["frequency"] * latest["severity"] ** 2 * (count + size)
     )
 
+    refused, _ = score(risks.head(5), "--approved", store=store, out="none.csv")
+    assert (refused.exit_code, (tmp_path / "none.csv").exists()) == (1, False)
+
     assert command("approve", run.id, "--by", "A", "--store", store).exit_code == 0
     assert set(score(risks.head(5), store=store)[1]["run"]) == {run.id}
+    assert set(score(risks.head(5), "--approved", store=store)[1]["run"]) == {run.id}
     assert set(score(risks.head(5), "--run", "latest", store=store)[1]["run"]) == {newer.id}

@@ -13,8 +13,8 @@ from insurance_assets.pipeline.keys import matched
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
 from insurance_assets.stages.data.ledger import load_ledger
 from insurance_assets.tariff import Tariff
-from insurance_assets.tariff.arrays import evaluate, units_from_centre, unpriceable
-from insurance_assets.tariff.coding import Coded, code, describe_unseen
+from insurance_assets.tariff.arrays import evaluate, unpriceable
+from insurance_assets.tariff.coding import code, describe_unseen
 from insurance_assets.tariff.formula import BUILD_UP, of_peril
 from insurance_assets.tariff.model import FILE_NAME
 from insurance_assets.tariff.parts import cost_from
@@ -85,7 +85,7 @@ def stages(book: Book) -> list[Stage]:
                 {name: {"required": False} for name in _OF_BUYERS if name in schema}
             ),
             compute=_compute,
-            checks=(MODELS_AGREE,) if len(book.responses) == 3 else (),
+            checks=(*[MODELS_AGREE] * (len(book.responses) == 3),),
             settings=(
                 *("quotes", "derived", "factors", "perils"),
                 *("models.risk_loading", "tariff.current", "premium"),
@@ -130,31 +130,37 @@ def _compute(inputs: Inputs) -> Output:
     steps = [name for name in BUILD_UP if name in tariff.calculation.steps]
     worked = evaluate(tariff.calculation, coded, list(dict.fromkeys([*tariff.figures, *steps])))
     prices = worked.select(tariff.figures)
-    if len(far := unpriceable(prices)):
+    if len(far := unpriceable(tariff, coded, prices)):
         raise DataError(
             f"{len(far):,} quote(s) have no finite price, because a linear factor is far outside "
             'the buyers\' range. Correct the values, or give the factor transform = "log" or bands.'
         )
 
+    experience = matched(inputs.table("experience"), ledger.table["row"])
     spread = _spread(prices)
     averages = dict(spread.select("figure", "mean").rows())
     details = {
         "base_rates": _base_rates(inputs),
         "spread": spread,
-        "ranges": _ranges(tariff, coded),
+        "ranges": _ranges(book, experience),
     }
     headlines = {f"mean_{name}": averages[name] for name in book.responses if name in averages}
+    if tariff.percentile:
+        details["curve"] = pl.DataFrame(
+            {"log_percentile_over_mean": tariff.percentile.curve.values}
+        )
     if steps:
         details["build_up"] = _build_up(worked.select(steps).filter(ledger.table["bound"]))
         headlines["mean_premium"] = details["build_up"]["amount"][-1]
-    experience = matched(inputs.table("experience"), ledger.table["row"])
     headlines["large_loss_loading"] = _large_loss_loading(tariff, averages)
+    table = pl.DataFrame([*experience[["row", *(f"id.{n}" for n in book.quotes.id)]], *prices])
+    findings = [_models_agree(prices)] if len(book.responses) == 3 else []
     return Output(
-        pl.DataFrame([*experience[["row", *(f"id.{name}" for name in book.quotes.id)]], *prices]),
+        table,
         details=details,
         files={FILE_NAME: tariff.to_json()},
         headlines=headlines | {"risk_loading": book.models.risk_loading},
-        findings=[_models_agree(prices)] if len(book.responses) == 3 else [],
+        findings=findings,
         notes=[_NO_BUYERS] * (book.premium.basis == "buyers" and not tariff.conversion),
     )
 
@@ -200,10 +206,11 @@ def _base_rates(inputs: Inputs) -> pl.DataFrame:
     return pl.DataFrame(rows)
 
 
-def _ranges(tariff: Tariff, coded: Coded) -> pl.DataFrame:
+def _ranges(book: Book, experience: pl.DataFrame) -> pl.DataFrame:
     """How far each slope was seen to run, in units from its centre."""
+    linear = [n for n, f in book.factors.items() if f.kind == "linear" and not f.control]
     return pl.DataFrame(
-        [(column.name, column.min(), column.max()) for column in units_from_centre(tariff, coded)],
+        [(n, experience[f"value.{n}"].min(), experience[f"value.{n}"].max()) for n in linear],
         schema={"factor": pl.String, "least": pl.Float64, "most": pl.Float64},
         orient="row",
     ).drop_nulls()
