@@ -86,10 +86,23 @@ class Quotes(Source):
         require(not (self.bound and self.lapsed), "give bound or lapsed, not both")
         require(self.bound or self.lapsed or not self.yes, "yes needs a bound or lapsed column")
         require(self.exposure or not self.exposure_unit, "exposure_unit needs an exposure column")
+        require(self.start or not self.end, "end needs a start column")
+        require(self.end or not self.end_inclusive, "end_inclusive needs an end column")
+        require(
+            self.end or self.exposure or not self.start,
+            "start needs an end or an exposure column, to say how long cover lasts",
+        )
         roles = [self.exposure, self.bound, self.lapsed, self.renewal, self.price, self.claim_count]
-        roles += [self.claim_amount, *(self.id if len(self.id) == 1 else ())]
-        require_distinct(filter(None, [*roles, self.date]), "the section")
+        roles += [self.claim_amount, self.declined, self.end]
+        roles += self.id if len(self.id) == 1 else ()
+        for day in self.date, self.start:
+            require_distinct(filter(None, [*roles, day]), "the section")
         return self
+
+    @property
+    def dated_by(self) -> str | None:
+        """The column that says when a row became known: its date, else its first day of cover."""
+        return self.date or self.start
 
 
 class Claims(Source):
@@ -98,6 +111,11 @@ class Claims(Source):
     occurred: str | None = Field(None, description="The column of the date of loss.")
     booked: str | None = Field(None, description="The column of the date of each movement.")
     peril: str | None = Field(None, description="The column of the claim's peril.")
+
+    @property
+    def dates(self) -> tuple[str, ...]:
+        """The columns of dates that are named: of loss, of report and of booking."""
+        return tuple(dict.fromkeys(filter(None, (self.occurred, self.date, self.booked))))
 
 
 def check_sources(book: "Book") -> None:
@@ -111,13 +129,15 @@ def check_sources(book: "Book") -> None:
             not quotes.claim_amount,
             "the cost comes from [claims] amount; remove claim_amount from [quotes]",
         )
-        require_distinct(filter(None, [*claims.id, claims.amount]), "[claims]")
+        require_distinct(filter(None, [*claims.id, claims.amount, claims.peril]), "[claims]")
+        require(claims.amount or not claims.booked, "[claims] booked needs an amount column")
     require(
         book.has_counts or book.has_amounts or book.has_selection,
         "there is nothing to model; add [claims], or name claim_count, claim_amount, bound "
         "or lapsed under [quotes]",
     )
-    require(quotes.date or not book.models.holdout_from, "holdout_from needs [quotes] date")
+    require(quotes.dated_by or not book.models.holdout_from, "holdout_from needs [quotes] date")
+    _check_sql(book)
     for response in book.models.responses or ():
         needs = {"frequency": "counts", "severity": "counts and amounts"}
         require(
@@ -125,6 +145,21 @@ def check_sources(book: "Book") -> None:
             f"the response {response} needs claim {needs.get(response, 'amounts')}; name "
             "their columns, or remove it from [models] responses",
         )
+
+
+def _check_sql(book: "Book") -> None:
+    for sql in filter(None, [book.quotes.where, *(p.covered for p in book.perils.values())]):
+        columns_in(sql)
+    pending = list(book.derived)
+    for name, sql in book.derived.items():
+        require(name not in (FILE, ROW, PROBLEM, VALUE), f"the name {name!r} is reserved")
+        for used in columns_in(sql):
+            require(
+                used not in pending,
+                f"[derived] {name} uses {used!r} before it is worked out; give each new column a "
+                "name that the file does not have, and list it before any that uses it",
+            )
+        pending.remove(name)
 
 
 def columns_in(sql: str) -> list[str]:
@@ -135,12 +170,3 @@ def columns_in(sql: str) -> list[str]:
         return list(dict.fromkeys(pl.sql_expr(sql).meta.root_names()))
     except pl.exceptions.PolarsError as error:
         raise ValueError(f"{sql!r} is not a SQL expression that can be read: {error}") from None
-
-
-def sql_columns(book: "Book") -> tuple[str, ...]:
-    """The columns of the quotes' source that the book's SQL refers to."""
-    expressions = [book.quotes.where, *book.derived.values()]
-    expressions += [peril.covered for peril in book.perils.values()]
-    expressions += [scenario.where for scenario in book.scenarios.values()]
-    names = (name for sql in filter(None, expressions) for name in columns_in(sql))
-    return tuple(name for name in dict.fromkeys(names) if name not in book.derived)

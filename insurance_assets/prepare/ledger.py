@@ -1,37 +1,24 @@
 """From source rows to each kept quote's exposure and claims, with every change on record."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 import polars as pl
 
-from insurance_assets.book import FILE, ROW
-from insurance_assets.errors import DataError
-from insurance_assets.ingest.parsing.words import as_text
+from insurance_assets.book import Book
+from insurance_assets.book.history import developments, trends
+from insurance_assets.errors import BookError, DataError
+from insurance_assets.prepare.claims import Claims
+from insurance_assets.prepare.cover import DAYS_A_YEAR, dates, day
 from insurance_assets.prepare.screening import Sources, rejections, true
 from insurance_assets.prepare.split import Split, split
+from insurance_assets.prepare.steps import Steps
 
-DAYS_A_YEAR = 365
+# In years: few policies last longer, so a larger median is in another unit.
 LONGEST_MEDIAN = 5
-MEASURES = ("rows", "exposure", "claim_count", "claim_amount")
-
-NIL = "nil claims"
-RECOVERIES = "recoveries (negative amounts)"
-NO_AMOUNT = "claims counted without an amount"
-NO_COUNT = "amounts without a claim count"
-
-_PER_YEAR = {None: 1, "years": 1, "months": 12, "days": DAYS_A_YEAR}
-
-
-@dataclass(frozen=True)
-class Step:
-    """What was read, or a signed change to it."""
-
-    step: str
-    rows: int = 0
-    exposure: float = 0.0
-    claim_count: float = 0.0
-    claim_amount: float = 0.0
+# Cover that should have had this many claims has none by chance once in 20,000 books.
+TELLING_SILENCE = 10
 
 
 @dataclass(frozen=True)
@@ -67,191 +54,147 @@ class Accounts(Ledger):
     """A ledger as it is built: with its claims, and the steps that led there."""
 
     claims: pl.DataFrame
-    steps: list[Step]
-    running: int  # policies still on risk at the as-of date
+    movements: pl.DataFrame | None
+    steps: pl.DataFrame
+    caps: dict[str | None, float]
+    earned_to: date | None
+    running: int  # policies still on risk at the as-of date, and not cut there
     uncounted_cost: float  # of amounts that came without a count
 
 
-@dataclass
-class _Claims:
-    """Claims in the course of being screened: a row of a claims file, or a quote's own totals."""
-
-    count: np.ndarray
-    amount: np.ndarray
-    steps: list[Step] = field(default_factory=list)
-    uncounted_cost: float = 0.0
-
-    def remove(self, step: str, rows: np.ndarray, quotes: int = 0, exposure: float = 0.0) -> None:
-        count, amount = self.count[rows].sum(), np.nansum(self.amount[rows])
-        self.steps.append(Step(step, -quotes, -exposure, -count, -amount))
-        self.count[rows], self.amount[rows] = 0, 0
+def has_cover_dates(book: Book) -> bool:
+    """Whether the ledger says when each row's cover ran."""
+    dated = book.claims and book.claims.dates and book.quotes.date
+    return bool(dated or book.quotes.start or developments(book) or trends(book))
 
 
 def build_ledger(sources: Sources, rejected: pl.DataFrame) -> Accounts:
     """Apply the as-of date, the rejections, the rules on amounts and the cap, in that order."""
     book, quotes, bound = sources.book, sources.quotes, sources.bound
-    exposure = _exposure(sources)
-    claims = _claims_read(sources, exposure)
+    exposure, kept = sources.exposure.copy(), sources.kept(rejected)
+    steps = Steps(list(book.perils))
+    steps.add_quotes("read", quotes.height, exposure.sum())
+    claims = Claims.read(sources, steps, kept)
 
-    kept = np.ones(quotes.height, bool)
-    removals = {"quotes after the as-of date": np.flatnonzero(sources.later_quotes)}
-    removals |= {
-        f"rejected quotes: {r}": p for r, p in rejections(quotes, rejected, "quotes").items()
-    }
+    removals = {line: np.flatnonzero(mask) for line, mask in sources.set_aside.items()}
+    for reason, rows in rejections(quotes, rejected, "quotes").items():
+        removals[f"rejected quotes: {reason}"] = rows
     for step, rows in removals.items():
-        kept[rows] = False
-        claims.remove(step, rows[:0] if book.claims else rows, len(rows), exposure[rows].sum())
-    quote_of = np.arange(quotes.height)
-    if sources.claims is not None:
-        claims.remove("claims not known at the as-of date", sources.later_claims)
-        for reason, rows in rejections(sources.claims, rejected, "claims").items():
-            claims.remove(f"rejected claims: {reason}", rows)
-        quote_of = sources.quote_of(kept)
+        steps.add_quotes(step, -len(rows), -exposure[rows].sum())
+        if not book.claims:
+            claims.remove(step, np.isin(claims.quote, rows))
+    if book.claims:
+        claims.screen_file(rejected)
 
-    steps = claims.steps
-    steps.append(Step("exposure on quotes that did not bind", 0, -exposure[kept & ~bound].sum()))
+    steps.add_quotes("exposure on quotes that did not bind", 0, -exposure[kept & ~bound].sum())
     exposure[~(kept & bound)] = 0
-    unearned = _unearned(sources, exposure)
-    if (book.claims and book.claims.date) or not book.responses:
-        steps.append(Step("exposure not earned at the as-of date", 0, -unearned.sum()))
+    cover, earned_to, running = sources.cover, _earned_to(sources, exposure, claims), 0
+    if cover and earned_to:
+        unearned = cover.unearned(exposure, earned_to)
+        when = "the as-of date" if earned_to == sources.as_of else "the day of the extract"
+        steps.add_quotes(f"exposure not earned at {when}", 0, -unearned.sum())
         exposure -= unearned
+    if cover and sources.as_of and (earned_to or date.max) > sources.as_of:
+        running = int(np.count_nonzero(cover.unearned(exposure, sources.as_of)))
     if book.has_amounts:
-        _match_counts_to_amounts(claims, sources)
-    excess = _cap(claims, book.models.large_loss_cap)
+        claims.match_counts_to_amounts()
+    _require_something_to_model(sources, kept, claims)
 
-    def by_quote(values: np.ndarray) -> np.ndarray:
-        live = np.flatnonzero(values)
-        return np.bincount(quote_of[live], values[live], quotes.height)[kept].astype(float)
-
-    table = pl.DataFrame(
-        {
-            "row": np.arange(kept.sum()),
-            "position": np.flatnonzero(kept),
-            "bound": bound[kept],
-            "exposure": exposure[kept],
-            "claim_count": by_quote(claims.count),
-            "claim_amount": by_quote(claims.amount),
-            "claim_excess": by_quote(excess),
-        }
-    )
     kept_quotes = quotes if kept.all() else quotes.filter(kept)
-    _require_something_to_model(Ledger(kept_quotes, table), sources)
-    live = np.flatnonzero(claims.count + claims.amount)
-    origin = (quotes if sources.claims is None else sources.claims)[live]
-    listed = pl.DataFrame(
-        {
-            "row": (np.cumsum(kept) - 1)[quote_of[live]],
-            "count": claims.count[live],
-            "amount": (claims.amount + excess)[live],
-            "excess": excess[live],
-            "file": as_text(origin[FILE]),
-            "source_row": origin[ROW],
-        }
-    ).with_columns(peril=pl.lit(None, pl.String), claim=pl.lit(None, pl.String))
+    placed, row_of = split(kept_quotes, book), np.cumsum(kept) - 1
+    caps = claims.cap(kept & ~placed.holdout[row_of])
+    columns = {"row": np.arange(kept.sum()), "position": np.flatnonzero(kept), **vars(placed)}
+    columns |= {"bound": bound[kept], "exposure": exposure[kept]} | _totals(claims, kept)
+    for name, covered in sources.covered.items():
+        columns[f"covered.{name}"], lacking = covered[kept], kept & ~covered
+        steps.add("quotes without this cover", -lacking.sum(), -exposure[lacking].sum(), peril=name)
+    if cover and has_cover_dates(book):
+        end = np.minimum(cover.end, day(earned_to) + 1) if earned_to else cover.end
+        for name, edge in ("start", cover.start), ("end", end):
+            columns[name] = dates(np.where(exposure > 0, edge, np.nan)[kept])
+    movements = claims.movements
+    if movements is not None:
+        movements = movements.with_columns(row=row_of[movements["row"].to_numpy()])
     return Accounts(
         kept_quotes,
-        table.with_columns(**vars(split(kept_quotes, book))),
-        listed,
-        [step for step in steps if step != Step(step.step)],
-        int(np.count_nonzero(unearned)),
+        pl.DataFrame(columns),
+        claims.table(row_of),
+        movements,
+        steps.table(),
+        caps,
+        earned_to,
+        running,
         claims.uncounted_cost,
     )
 
 
-def _numbers(frame: pl.DataFrame, name: str | None, absent: float, missing: float) -> np.ndarray:
-    if name is None:
-        return np.full(frame.height, absent)
-    return frame[name].fill_null(missing).to_numpy(writable=True)
+def _earned_to(sources: Sources, exposure: np.ndarray, claims: Claims) -> date | None:
+    """The last day of exposure that counts: the last whose claims could be in the data."""
+    book = sources.book
+    if not book.responses:
+        return sources.as_of
+    if claims.movements is None:
+        # Undated claims cannot be cut at an earlier day than the extract's, so nor can exposure.
+        if developments(book) and not sources.known_to:
+            raise BookError(
+                "The claims have no dates to show the day of the extract. "
+                "Give it as as_at under [development]."
+            )
+        return sources.as_at or (sources.as_of if developments(book) else None)
+    last = claims.movements["booked"].max()
+    if sources.known_to or not isinstance(last, date):
+        return sources.known_to
+    if developments(book):
+        return last
+    if book.quotes.start and sources.cover:
+        after = sources.cover.unearned(exposure, last).sum()
+        if claims.count.sum() * after > TELLING_SILENCE * (exposure.sum() - after):
+            return last
+    return None
 
 
-def _exposure(sources: Sources) -> np.ndarray:
-    """Years on each row. A book with claims and no exposure column has a year for each policy."""
-    section = sources.book.quotes
-    if section.exposure is None:
-        return sources.bound * float(bool(sources.book.responses))
-    return _numbers(sources.quotes, section.exposure, 0, 0) / _PER_YEAR[section.exposure_unit]
+def _totals(claims: Claims, kept: np.ndarray) -> dict[str, np.ndarray]:
+    """Each kept quote's claims: all of them, and each peril's."""
+    live = claims.count + claims.amount != 0
+    groups = {"": live}
+    for place, name in enumerate(claims.sources.book.perils):
+        groups[f".{name}"] = live & (claims.peril == place)
+    return {
+        f"claim_{measure}{suffix}": np.bincount(
+            claims.quote[own], getattr(claims, measure)[own], len(kept)
+        )[kept].astype(float)
+        for suffix, own in groups.items()
+        for measure in ("count", "amount", "excess")
+    }
 
 
-def _unearned(sources: Sources, exposure: np.ndarray) -> np.ndarray:
-    """The exposure that lies after the as-of date, if each row is one risk from its own date."""
-    if sources.as_of is None:
-        return np.zeros(len(exposure))
-    assert sources.book.quotes.date is not None
-    start = sources.quotes[sources.book.quotes.date].fill_null(sources.as_of).to_numpy()
-    days = (np.datetime64(sources.as_of) - start).astype(float) + 1
-    return np.maximum(exposure - np.maximum(days, 0) / DAYS_A_YEAR, 0)
-
-
-def _claims_read(sources: Sources, exposure: np.ndarray) -> _Claims:
-    book, quotes = sources.book, sources.quotes
-    stated = _numbers(quotes, book.quotes.claim_count, 0.0, 0.0)
-    if book.claims and sources.claims is not None:
-        amount = _numbers(sources.claims, book.claims.amount, 0.0, np.nan)
-        claims = _Claims(np.ones(len(amount)), amount)
-    else:
-        claims = _Claims(stated, _numbers(quotes, book.quotes.claim_amount, 0.0, np.nan))
-    count = stated.sum() if book.quotes.claim_count else claims.count.sum()
-    claims.steps.append(
-        Step("read", quotes.height, exposure.sum(), count, np.nansum(claims.amount))
-    )
-    if book.claims and book.quotes.claim_count:
-        # The claims file decides, so that frequency and severity count the same claims.
-        quote = sources.quote_of(np.ones(quotes.height, bool))
-        on_file = np.bincount(quote[quote >= 0], minlength=quotes.height)
-        agreed = np.minimum(stated, on_file).sum()
-        # Where a quote counts only some of its claims, each is taken as uncounted in part.
-        counted = np.where(quote >= 0, np.clip(stated / np.maximum(on_file, 1), 0, 1)[quote], 0)
-        claims.uncounted_cost = np.nansum(claims.amount * (1 - counted))
-        claims.steps += [
-            Step(f"{NO_AMOUNT}: not in the claims file", claim_count=agreed - count),
-            Step(f"{NO_COUNT}: only in the claims file", claim_count=len(quote) - agreed),
-        ]
-    return claims
-
-
-def _match_counts_to_amounts(claims: _Claims, sources: Sources) -> None:
-    """Leave a count exactly where there is a cost, so frequency times severity is pure premium."""
-    claims.remove(RECOVERIES, claims.amount < 0)
-    # On a quote's own row, zero is how a missing amount is usually written.
-    claims.remove(NIL if sources.book.claims else f"{NO_AMOUNT}: nil", claims.amount == 0)
-    claims.remove(NO_AMOUNT, np.isnan(claims.amount))
-    if sources.book.has_counts:
-        uncounted = (claims.amount > 0) & (claims.count == 0)
-        claims.count[uncounted] = 1
-        claims.uncounted_cost += claims.amount[uncounted].sum()
-        claims.steps.append(Step(f"{NO_COUNT}: counted as one", claim_count=uncounted.sum()))
-
-
-def _cap(claims: _Claims, cap: float | None) -> np.ndarray:
-    """Cap each claim, and return the excess. A row's total is capped as that many equal claims."""
-    if cap is None:
-        return np.zeros(len(claims.amount))
-    capped = np.minimum(claims.amount, cap * np.maximum(claims.count, 1))
-    excess, claims.amount = claims.amount - capped, capped
-    claims.steps.append(Step("cost above the large-loss cap", claim_amount=-excess.sum()))
-    return excess
-
-
-def _require_something_to_model(ledger: Ledger, sources: Sources) -> None:
+def _require_something_to_model(sources: Sources, kept: np.ndarray, claims: Claims) -> None:
     book, section = sources.book, sources.book.quotes
     when = f" by {sources.as_of}" if sources.as_of else ""
-    if ledger.quotes.is_empty():
+    if not kept.any():
         raise DataError(
-            f"No quote is left to model{when}: all {sources.quotes.height:,} are rejected or dated "
-            "later. Check the as-of date, and the reasons in rejected_rows."
+            f"No quote is left to model{when}: all {sources.quotes.height:,} are rejected, set "
+            "aside or dated later. Check the as-of date, where, and the reasons in rejected_rows."
         )
-    if not ledger.bound.any():
+    if not sources.bound[kept].any():
         role = "bound" if section.bound else "lapsed"
         raise DataError(
             f"No quote binds{when}, going by the column {section.bound or section.lapsed!r}, so "
             f"there is nothing to model. Check that [quotes] {role} names the right column."
         )
-    if book.responses and not (ledger.claim_count.any() or ledger.claim_amount.any()):
+    claimed = set(claims.peril[claims.count + claims.amount > 0])
+    if book.responses and not claimed:
         raise DataError(
             f"There are no claims to model{when}: no kept policy has one"
             f"{' with a positive amount' * book.has_amounts}. Check the claim columns that the "
             "book names, or remove them to model conversion alone."
         )
+    for place, name in enumerate(book.perils):
+        if place not in claimed:
+            raise DataError(
+                f"The peril {name} has no claims to model{when}. Check its values and its cover "
+                "under [perils], or join it to another peril."
+            )
 
 
 def looks_like_years(sources: Sources) -> tuple[float, bool]:
@@ -262,7 +205,7 @@ def looks_like_years(sources: Sources) -> tuple[float, bool]:
     """
     name = sources.book.quotes.exposure
     assert name is not None
-    known = sources.bound & ~sources.later_quotes & true(sources.quotes[name] > 0)
+    known = sources.bound & sources.wanted & true(sources.quotes[name] > 0)
     exposure = sources.quotes[name].to_numpy()[known]
     if not len(exposure):
         return 0.0, True

@@ -1,79 +1,207 @@
-"""Which source rows are known at a date, and which of those must be rejected."""
+"""The sources as they stood at a date: which rows were known, and which claim is on which quote."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Book, Source
+from insurance_assets.book import FILE, PROBLEM, ROW, Book
+from insurance_assets.book.history import developments
+from insurance_assets.book.sources import Claims
 from insurance_assets.errors import BookError
 from insurance_assets.ingest.parsing.words import as_text, is_among
-
-Rule = tuple[str, np.ndarray, pl.Series | None]  # a reason, its rows, and the value to show
+from insurance_assets.prepare.cover import Cover, days, written_exposure
+from insurance_assets.prepare.derive import holds, prepared
 
 
 @dataclass(frozen=True)
 class Sources:
-    """The typed quotes and claims, joined, as they stood at a date.
-
-    The `later` masks mark rows dated after the as-of date, and claims whose quote is.
-    """
+    """The typed quotes, with their derived columns, and the typed claims, if they are wanted."""
 
     book: Book
     as_of: date | None
     quotes: pl.DataFrame
     claims: pl.DataFrame | None
-    later_quotes: np.ndarray
-    later_claims: np.ndarray
 
     @classmethod
     def at(
         cls, book: Book, quotes: pl.DataFrame, claims: pl.DataFrame | None, as_of: date | None
     ) -> "Sources":
-        if as_of and not book.quotes.date:
+        if as_of and not book.quotes.dated_by:
             raise BookError(
                 f"An as-of date needs dated quotes, and the book {book.name!r} has none. "
                 "Name the column with date = ... under [quotes], or run without an as-of date."
             )
-        later_quotes, later_claims = _later(quotes, book.quotes, as_of), np.zeros(0, bool)
-        sources = cls(book, as_of, quotes, claims, later_quotes, later_claims)
-        if book.claims and claims is not None:
-            later_claims = _later(claims, book.claims, as_of)
-            if later_quotes.any():
-                known, later = sources.quote_of(~later_quotes), sources.quote_of(later_quotes)
-                later_claims |= (known < 0) & (later >= 0)
-        return cls(book, as_of, quotes, claims, later_quotes, later_claims)
+        return cls(book, as_of, prepared(book, quotes), claims)
 
-    @property
+    @cached_property
     def bound(self) -> np.ndarray:
         section = self.book.quotes
         if flag := section.bound or section.lapsed:
             return true(self.quotes[flag] == bool(section.bound))
         return np.ones(self.quotes.height, bool)
 
-    def kept_quotes(self, rejected: pl.DataFrame) -> pl.DataFrame:
-        """The quotes that are modelled, row for row with `experience`."""
-        kept = ~self.later_quotes
+    @cached_property
+    def exposure(self) -> np.ndarray:
+        """Years on each row as written, earned or not."""
+        return written_exposure(self.book, self.quotes, self.bound)
+
+    @cached_property
+    def cover(self) -> Cover | None:
+        return Cover.of(self.book, self.quotes, self.exposure)
+
+    @cached_property
+    def covered(self) -> dict[str, np.ndarray]:
+        """Which quotes have each peril's cover."""
+        everyone = np.ones(self.quotes.height, bool)
+        return {
+            name: holds(self.quotes, peril.covered) if peril.covered else everyone
+            for name, peril in self.book.perils.items()
+        }
+
+    @cached_property
+    def as_at(self) -> date | None:
+        """The day of the extract, if the book gives it."""
+        return next((d.as_at for d in developments(self.book).values()), None)
+
+    @property
+    def known_to(self) -> date | None:
+        """The last day whose claims count, if one is given."""
+        return min(filter(None, (self.as_of, self.as_at)), default=None)
+
+    @cached_property
+    def set_aside(self) -> dict[str, np.ndarray]:
+        """Quotes that are sound but not wanted, by their line of the reconciliation."""
+        section, quotes = self.book.quotes, self.quotes
+        aside = _after(quotes, [section.dated_by], self.as_of)
+        lines = {"quotes after the as-of date": aside}
+        if section.where:
+            # A cell that could not be read is for rejection to report, if it may decide the matter.
+            unread = true(quotes[PROBLEM].is_not_null()) & ~holds(quotes, f"NOT ({section.where})")
+            unwanted = ~(holds(quotes, section.where) | unread | aside)
+            lines["quotes that do not meet where"], aside = unwanted, aside | unwanted
+        if section.declined:
+            sold = self.bound & self.book.has_selection
+            lines["declined quotes"] = true(quotes[section.declined]) & ~sold & ~aside
+        return lines
+
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        """The quotes that are not set aside."""
+        return ~np.any(list(self.set_aside.values()), axis=0)
+
+    def kept(self, rejected: pl.DataFrame) -> np.ndarray:
+        kept = self.wanted.copy()
         for rows in rejections(self.quotes, rejected, "quotes").values():
             kept[rows] = False
-        return self.quotes.filter(kept)
+        return kept
 
-    def quote_of(self, among: np.ndarray) -> np.ndarray:
-        """For each claim, the position of the first quote among these with its id, or -1."""
+    def kept_quotes(self, rejected: pl.DataFrame) -> pl.DataFrame:
+        """The quotes that are modelled, row for row with `experience`."""
+        return self.quotes.filter(self.kept(rejected))
+
+    @property
+    def claim_file(self) -> tuple[Claims, pl.DataFrame]:
+        """The section and the rows of a book that has [claims]."""
         assert self.book.claims is not None
         assert self.claims is not None
-        claims = id_columns(self.claims, self.book.claims.id)
+        return self.book.claims, self.claims
+
+    @cached_property
+    def claims_set_aside(self) -> dict[str, np.ndarray]:
+        """Rows of the claims file that are not yet known, or are on a quote that is not wanted."""
+        later, unwanted = self._later_claims, {}
+        if not self.wanted.all():
+            homeless = self.quote_of(self.wanted) < 0
+            for line, quotes in self.set_aside.items():
+                rows = homeless & ~later & (self.quote_of(quotes) >= 0)
+                homeless &= ~rows
+                unwanted[f"claims on {line}"] = rows
+            later = later | unwanted.pop("claims on quotes after the as-of date")
+        return {"claims not known at the as-of date": later, **unwanted}
+
+    @cached_property
+    def wanted_claims(self) -> np.ndarray:
+        return ~np.any(list(self.claims_set_aside.values()), axis=0)
+
+    @cached_property
+    def _later_claims(self) -> np.ndarray:
+        section, claims = self.claim_file
+        return _after(claims, section.dates, self.known_to)
+
+    @cached_property
+    def claim_number(self) -> np.ndarray:
+        """For each row of the claims file, the position of the first movement on its claim.
+
+        A claim belongs to one policy and one peril, so an accident that draws on two is two.
+        """
+        section, claims = self.claim_file
+        position = np.arange(claims.height)
+        if not section.claim:
+            return position
+        keys = id_columns(claims, [section.claim, *section.id]).with_columns(peril=self.claim_peril)
+        first = pl.int_range(pl.len()).alias("first")
+        found = keys.with_columns(first).select(pl.col("first").min().over(keys.columns))
+        return np.where(true(claims[section.claim].is_null()), position, found["first"].to_numpy())
+
+    @cached_property
+    def claim_peril(self) -> np.ndarray:
+        """Each claim's place among the perils: -1 if it is in none, 0 if the book has none."""
+        section, claims = self.claim_file
+        found = np.full(claims.height, -1 if section.peril else 0)
+        for place, (name, peril) in enumerate(self.book.perils.items()):
+            assert section.peril is not None
+            found[true(is_among(claims[section.peril], peril.values or [name]))] = place
+        return found
+
+    def earliest(self, name: str | None, sign: int = 1) -> np.ndarray:
+        """For each movement, a column's first day on any known movement of its claim.
+
+        With a sign of -1 it is the last. A column that is not named has none.
+        """
+        claims = self.claim_file[1]
+        found = np.full(claims.height, np.nan)
+        if name:
+            known = ~self._later_claims
+            np.fmin.at(found, self.claim_number[known], sign * days(claims[name])[known])
+        return sign * found[self.claim_number]
+
+    @property
+    def matches_by_date(self) -> bool:
+        """Whether a claim goes to the term of its policy that covers the date of loss."""
+        return bool(self.book.quotes.start and self.book.claims and self.book.claims.occurred)
+
+    def quote_of(self, among: np.ndarray, *, any_term: bool = False) -> np.ndarray:
+        """For each claim, the position of the first quote among these that it is on, or -1."""
+        section, rows = self.claim_file
+        claims = id_columns(rows, section.id)
+        ids = claims.columns
         quotes = id_columns(self.quotes, self.book.quotes.id).with_row_index("position")
-        first = (
-            quotes.filter(among)
-            .join(claims, on=claims.columns, how="semi")
-            .group_by(claims.columns)
-            .agg(pl.col("position").min())
-        )
-        joined = claims.join(first, on=claims.columns, how="left", maintain_order="left")
-        return joined["position"].cast(pl.Int64).fill_null(-1).to_numpy()
+        if any_term or not self.matches_by_date:
+            first = (
+                quotes.filter(among)
+                .join(claims, on=ids, how="semi")
+                .group_by(ids)
+                .agg(pl.col("position").min())
+            )
+            joined = claims.join(first, on=ids, how="left", maintain_order="left")
+            return joined["position"].cast(pl.Int64).fill_null(-1).to_numpy()
+        assert self.cover is not None
+        pairs = claims.with_row_index("claim").join(quotes.filter(among & self.bound), on=ids)
+        claim, term = pairs["claim"].to_numpy(), pairs["position"].to_numpy().astype(np.int64)
+        loss = self.occurred[claim]
+        inside = (self.cover.start[term] <= loss) & (loss < self.cover.end[term])
+        found = np.full(rows.height, self.quotes.height)
+        np.minimum.at(found, claim[inside], term[inside])
+        return np.where(found < self.quotes.height, found, -1)
+
+    @cached_property
+    def occurred(self) -> np.ndarray:
+        """Each movement's day of loss, which need be written on only one of a claim's."""
+        return self.earliest(self.claim_file[0].occurred)
 
 
 def true(condition: pl.Series) -> np.ndarray:
@@ -85,136 +213,11 @@ def id_columns(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     return pl.DataFrame([as_text(frame[name]).alias(f"id{i}") for i, name in enumerate(names)])
 
 
-def _later(frame: pl.DataFrame, section: Source, as_of: date | None) -> np.ndarray:
-    if as_of and section.date:
-        return true(frame[section.date] > as_of)
-    return np.zeros(frame.height, bool)
-
-
-def reject(sources: Sources) -> pl.DataFrame:
-    """The rows known at the as-of date that cannot be used, each with its first reason."""
-    kept = ~sources.later_quotes
-    found = [_apply("quotes", sources.quotes, kept, _quote_rules(sources, kept))]
-    if sources.claims is not None:
-        rules = _claim_rules(sources, kept)
-        found.append(_apply("claims", sources.claims, ~sources.later_claims, rules))
-    return pl.concat(found)
-
-
-def _apply(
-    source: str, frame: pl.DataFrame, kept: np.ndarray, rules: Iterator[Rule]
-) -> pl.DataFrame:
-    """Strike each rule's rows from `kept` before the next rule is made, as it may look at them."""
-
-    def listed(rows: np.ndarray, reason: pl.Series | str, value: pl.Series | None) -> pl.DataFrame:
-        positions = np.flatnonzero(rows & kept)
-        kept[positions] = False
-        nothing = pl.repeat(None, len(positions), dtype=pl.String, eager=True)
-        columns = {
-            "position": positions,
-            "source": nothing.fill_null(source),
-            "file": as_text(frame[FILE].gather(positions)),
-            "row": frame[ROW].gather(positions),
-            "reason": nothing.fill_null(reason)
-            if isinstance(reason, str)
-            else as_text(reason.gather(positions)),
-            "value": nothing if value is None else as_text(value.gather(positions)),
-        }
-        return pl.DataFrame(columns)
-
-    found = [listed(true(frame[PROBLEM].is_not_null()), frame[PROBLEM], frame[VALUE])]
-    found += [listed(rows, reason, value) for reason, rows, value in rules]
-    return pl.concat(found).sort("position").drop("position")
-
-
-def _quote_rules(sources: Sources, kept: np.ndarray) -> Iterator[Rule]:
-    book, quotes, bound = sources.book, sources.quotes, sources.bound
-    section = book.quotes
-    needs_date = sources.as_of or book.models.holdout_from
-    for name in (section.bound, section.lapsed, section.renewal, needs_date and section.date):
-        if name:
-            yield f"missing {name}", true(quotes[name].is_null()), None
-    no_id = np.zeros(quotes.height, bool)
-    for name in section.id:
-        no_id |= true(quotes[name].is_null())
-    if book.claims:
-        yield "missing id", bound & no_id, None
-
-    on_row = np.zeros(quotes.height, bool)
-    for name in filter(None, (section.claim_count, section.claim_amount)):
-        on_row |= true(quotes[name] > 0)
-    if section.claim_count:
-        counts = quotes[section.claim_count]
-        yield "negative claim count", true(counts < 0), counts
-    yield "claim on a quote that did not bind", on_row & ~bound, None
-
-    if section.exposure:
-        exposure = quotes[section.exposure]
-        yield "negative exposure", bound & true(exposure < 0), exposure
-        if book.responses:
-            yield "missing exposure", bound & true(exposure.is_null()), None
-            if (zero := bound & true(exposure == 0)).any():
-                if book.claims:
-                    claimed = sources.quote_of(zero & kept)[~sources.later_claims]
-                    on_row[claimed[claimed >= 0]] = True
-                yield "zero exposure with claims", zero & on_row, None
-                yield "zero exposure without claims", zero, None
-
-    yield from _factor_rules(book, quotes)
-    if section.id:
-        yield from _repeats(quotes, section.id, kept & ~no_id)
-
-
-def _factor_rules(book: Book, quotes: pl.DataFrame) -> Iterator[Rule]:
-    for name, factor in book.factors.items():
-        column = quotes[name]
-        if factor.transform == "log":
-            yield f"{name} is not positive, so has no log", true(column.cast(float) <= 0), column
-        if factor.levels:
-            yield f"{name} is not one of its levels", _outside(column, factor.levels), column
-
-
-def _outside(column: pl.Series, levels: Sequence[str]) -> np.ndarray:
-    return true(column.is_not_null() & ~is_among(column, levels))
-
-
-def _repeats(quotes: pl.DataFrame, names: Sequence[str], among: np.ndarray) -> Iterator[Rule]:
-    """Of identical rows with one id the first stays. If they differ, none can be trusted."""
-    ids = id_columns(quotes, names)
-    hashes = ids.hash_rows().to_numpy()  # only narrows the search, so it need not be stable
-    ordered = np.sort(hashes[among])
-    suspects = np.flatnonzero(among & np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]]))
-    content = [c.alias(f"c{i}") for i, c in enumerate(quotes[suspects].drop(FILE, ROW))]
-    verdict = (
-        ids[suspects]
-        .hstack(content)
-        .select(
-            copy=pl.int_range(pl.len()).over(ids.columns) > 0,
-            differs=pl.struct(pl.all()).n_unique().over(ids.columns) > 1,
-        )
-    )
-    for reason, column in (
-        ("repeated quote id, on rows that differ", "differs"),
-        ("repeated quote id, a copy of an earlier row", "copy"),
-    ):
-        rows = np.zeros(quotes.height, bool)
-        rows[suspects] = verdict[column].to_numpy()
-        yield reason, rows, ids.to_series()
-
-
-def _claim_rules(sources: Sources, kept_quotes: np.ndarray) -> Iterator[Rule]:
-    section, claims = sources.book.claims, sources.claims
-    assert section is not None
-    assert claims is not None
-    for name in section.id:
-        yield "missing id", true(claims[name].is_null()), None
-    if sources.as_of and section.date:
-        yield f"missing {section.date}", true(claims[section.date].is_null()), None
-    quote, shown = sources.quote_of(kept_quotes), claims[section.id[0]]
-    if (quote < 0).any():
-        yield "claim with no quote", sources.quote_of(~sources.later_quotes) < 0, shown
-        yield "claim on a rejected quote", quote < 0, shown
-    yield "claim on a quote that did not bind", ~sources.bound[quote], shown
+def _after(frame: pl.DataFrame, names: Sequence[str | None], last: date | None) -> np.ndarray:
+    later = np.zeros(frame.height, bool)
+    for name in filter(None, names if last else ()):
+        later |= true(frame[name] > last)
+    return later
 
 
 def rejections(frame: pl.DataFrame, rejected: pl.DataFrame, source: str) -> dict[str, np.ndarray]:

@@ -34,6 +34,8 @@ def split(quotes: pl.DataFrame, book: Book) -> Split:
         cluster = _clusters(identity, unnamed)
     if section.id:
         _identify(identity, unnamed, [quotes[name] for name in section.id])
+        if section.start:  # a policy's terms are one customer's
+            cluster = _clusters(identity, unnamed)
     if unnamed.any():
         identity[unnamed] = _content(quotes if unnamed.all() else quotes.filter(unnamed), book)
 
@@ -41,9 +43,9 @@ def split(quotes: pl.DataFrame, book: Book) -> Split:
     fold = (_mix(draw) % np.uint64(models.folds)).astype(np.int8)
     if not book.has_holdout:
         holdout = np.zeros(quotes.height, bool)
-    elif models.holdout_from and section.date:
+    elif models.holdout_from and section.dated_by:
         holdout = np.ones(quotes.height, bool)
-        holdout[cluster[(quotes[section.date] < models.holdout_from).to_numpy()]] = False
+        holdout[cluster[(quotes[section.dated_by] < models.holdout_from).to_numpy()]] = False
         holdout = holdout[cluster]
     else:
         holdout = (draw >> np.uint64(11)) < models.holdout * 2**53

@@ -6,7 +6,8 @@ import polars as pl
 from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Book
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
-from insurance_assets.prepare.screening import Sources, reject, rejections
+from insurance_assets.prepare.rejection import reject
+from insurance_assets.prepare.screening import Sources, id_columns, rejections
 from insurance_assets.stages.data import ledger
 from insurance_assets.stages.data.sources import load_sources, source_keys
 
@@ -38,17 +39,18 @@ def stages(book: Book) -> list[Stage]:
             schema=SCHEMA,
             compute=_compute,
             checks=(NONE_REJECTED, FEW_REJECTED),
-            settings=(*sources, "factors", "models.holdout_from"),
+            settings=(*sources, *ledger.HISTORY_SETTINGS, "factors", "models.holdout_from"),
             lineage={name: [(s, origin) for s in sources] for name, origin in origins.items()},
         ),
-        *ledger.stages(book),
     ]
 
 
 def _compute(inputs: Inputs) -> Output:
     book, sources = inputs.book, load_sources(inputs)
     table = reject(sources)
-    known = {"quotes": (~sources.later_quotes).sum(), "claims": (~sources.later_claims).sum()}
+    known = {"quotes": sources.wanted.sum()}
+    if book.claims:
+        known["claims"] = sources.wanted_claims.sum()
     rejected = {source: table.filter(pl.col("source") == source) for source in source_keys(book)}
     shares = {source: rows.height / max(known[source], 1) for source, rows in rejected.items()}
     limits = {source: getattr(book, source).max_rejected for source in rejected}
@@ -58,10 +60,10 @@ def _compute(inputs: Inputs) -> Output:
     verdict = f"{shares[worst]:.1%} of {worst} are rejected; the limit is {limits[worst]:.1%}."
     if over:
         verdict += (
-            f" {_reasons(rejected[worst])}{_hint(book, rejected[worst])} Correct the data or the "
-            f"book, or raise max_rejected under [{worst}]."
+            f" {_reasons(rejected[worst], sources)}{_hint(book, rejected[worst])} Correct the "
+            f"data or the book, or raise max_rejected under [{worst}]."
         )
-    found = _reasons(table) + _policies_lost(sources, table) or "No row is rejected."
+    found = _reasons(table, sources) + _policies_lost(sources, table) or "No row is rejected."
     return Output(
         table,
         headlines={f"rejected_{source}": rows.height for source, rows in rejected.items()},
@@ -77,7 +79,11 @@ def _hint(book: Book, rejected: pl.DataFrame) -> str:
     flag = book.quotes.bound or book.quotes.lapsed
     hints = {
         "unreadable number": " If such a value stands for none, list it in missing = [...].",
-        "repeated quote id": " If a policy has several rows, give id a list of columns.",
+        "repeated quote id": " If a policy has a row for each term, name start and end under "
+        "[quotes] and occurred under [claims]; else give id a list of columns.",
+        "term overlaps": " If end is the first day not covered, end_inclusive must be false.",
+        "claim outside every term": " If end is the last day covered, set end_inclusive = true.",
+        "the peril": " List each value of the column under one of [perils].",
         "claim with no quote": " Ids must be written alike in both files: 007 is not 7.",
     }
     if flag:
@@ -92,7 +98,7 @@ def _hint(book: Book, rejected: pl.DataFrame) -> str:
 
 def _policies_lost(sources: Sources, rejected: pl.DataFrame) -> str:
     """Where few quotes bind, a small share of the rows can be a large share of the policies."""
-    bound = sources.bound & ~sources.later_quotes
+    bound = sources.bound & sources.wanted
     lost = sum(
         bound[rows].sum() for rows in rejections(sources.quotes, rejected, "quotes").values()
     )
@@ -101,18 +107,30 @@ def _policies_lost(sources: Sources, rejected: pl.DataFrame) -> str:
     return f" They take {lost / bound.sum():.1%} of the quotes that bound."
 
 
-def _reasons(rejected: pl.DataFrame, shown: int = 5) -> str:
+def _reasons(rejected: pl.DataFrame, sources: Sources, shown: int = 5) -> str:
     """The commonest reasons, each with its first row: a failed run leaves no table to look in."""
     groups = (
         rejected.group_by("source", "reason", maintain_order=True)
         .agg(pl.len(), pl.col("file", "row", "value").first())
         .sort("len", descending=True, maintain_order=True)
     )
+    ids = _ids_among(groups["value"].drop_nulls(), sources)
     sentences = [
         f"{count:,} of the {source}: {reason} (first at {file} row {row}"
-        f"{f', {value!r}' if value else ''})."
+        f"{f', {value!r}' if value and value not in ids else ''})."
         for source, reason, count, file, row, value in groups.head(shown).rows()
     ]
     if groups.height > shown:
         sentences.append(f"{groups['len'][shown:].sum():,} for other reasons.")
     return " ".join(sentences)
+
+
+def _ids_among(values: pl.Series, sources: Sources) -> set[str]:
+    """A message outlives the tables and their erasure, so it must not name a policy or a claim."""
+    if values.is_empty():
+        return set()
+    named = list(id_columns(sources.quotes, sources.book.quotes.id))
+    if sources.book.claims:
+        section, claims = sources.claim_file
+        named.extend(id_columns(claims, [*section.id, *filter(None, [section.claim])]))
+    return {value for column in named for value in values.filter(values.is_in(column.implode()))}
