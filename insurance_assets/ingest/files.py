@@ -8,10 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
-from typing import Any, Literal
+from typing import Any
 from urllib.parse import unquote
 
-from insurance_assets.book import Book
 from insurance_assets.book.urls import public_name
 from insurance_assets.errors import BookError, suggestion
 from insurance_assets.ingest.limits import require_bytes
@@ -112,22 +111,8 @@ class Listing:
     passed_over: Sequence[str] = ()
 
 
-def source_hashes(
-    book: Book, source: Literal["quotes", "claims"], known: dict[str, str] | None = None
-) -> dict[str, str]:
-    """See `origins.source_hashes`."""
-    from insurance_assets.ingest import origins
-
-    return origins.source_hashes(book, source, known)
-
-
-def find_files(path: str, folder: Path = Path()) -> Sequence[SourceFile]:
-    """The files named by a path, folder, glob or URL, in natural order. Never empty."""
-    return list_files(path, folder).files
-
-
 def list_files(path: str, folder: Path = Path()) -> Listing:
-    """List a file, a glob, or a folder with all its subfolders."""
+    """List a file, a glob, or a folder with all its subfolders. It is an error to find no file."""
     expanded = expand(path)
     public = public_name(expanded)
     is_web = bool(re.match("(?i)https?://", public))

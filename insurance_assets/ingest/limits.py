@@ -18,8 +18,8 @@ MAX_WORKBOOK_BYTES = 2048 * MIB  # unpacked; about what that many cells take as 
 MAX_PACKING_RATIO = 250
 ANY_RATIO_BYTES = 128 * MIB
 
-_CELL_BYTES = 24  # a cell as text, and again once typed
-_ROW_BYTES = 32  # a row's number, file and problem
+_CELL_BYTES = 16  # a short text, or a number before and after it is typed
+_ROW_BYTES = 48  # a row's number, file and problem, and the arrays that count its cells
 _CONTROL_GROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED_MEMORY = 16_384 * MIB  # where the system does not say
 _LESS = "Leave columns or rows out of the extract, or use a machine with more memory."
@@ -53,7 +53,7 @@ def require_bytes(count: int, what: str) -> None:
 
 def require_cells(rows: int, columns: int, file: str) -> None:
     """Refuse a table that would not fit in memory once it is typed."""
-    most = memory() // 2 // (_ROW_BYTES + _CELL_BYTES * columns)
+    most = memory() * 3 // 4 // (_ROW_BYTES + _CELL_BYTES * columns)
     if rows > most:
         limit = f"{most:,} rows of {columns:,} columns that the memory here can hold"
         raise past_limit(f"{file}, with {rows:,} rows,", limit, _LESS)

@@ -50,7 +50,7 @@ def without_secrets(text: str, path: str) -> str:
     secrets = split_secrets(expanded)[1]
     secrets += [expand(match[0]) for match in VARIABLE.finditer(path)]
     secrets += [value for secret in secrets for value in re.findall(r"=([^&]+)", secret)]
-    # A driver takes what follows an @ in a password for the host, and says so.
+    # A client may take what follows an @ in a secret for the host, and say so.
     secrets += [
         piece for secret in split_secrets(expanded)[1] for piece in re.split("[@/:]", secret)
     ]

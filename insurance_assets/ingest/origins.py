@@ -15,24 +15,13 @@ from insurance_assets.errors import BookError
 from insurance_assets.ingest import limits
 from insurance_assets.ingest.files import SourceFile, list_files
 from insurance_assets.ingest.locations import expand, locate, reaching
-from insurance_assets.ingest.readers import database
+from insurance_assets.ingest.queries import DATABASE_URL, SqliteFile, database_at, is_sqlite
 from insurance_assets.ingest.readers.formats import read_sheets
 from insurance_assets.ingest.readers.tables import frame_sheets
 from insurance_assets.ingest.roles import SourceName, source_request
-from insurance_assets.ingest.sheet import Request, Sheet, column_key, needs_extra
+from insurance_assets.ingest.sheet import Content, Request, Sheet, column_key, needs_extra
 
-_DATABASE = re.compile(r"(\w+\+\w+|sqlite|postgres(ql)?|mysql|mariadb|mssql|oracle|snowflake)://")
 _MOST_NAMED = 10
-
-
-@dataclass(frozen=True)
-class Content:
-    """What one file, table or query held when it was read."""
-
-    sheets: Sequence[Sheet]
-    sha256: str
-    size: int
-    version: int | None = None
 
 
 class Origin(Protocol):
@@ -56,11 +45,11 @@ def find_origins(
 ) -> tuple[list[Origin], list[str]]:
     """What a path names, and a note of anything that is passed over."""
     expanded = expand(path)
-    if _DATABASE.match(expanded) or (query and "://" in expanded):
-        return [_database(path, folder, query)], []
+    if DATABASE_URL.match(expanded) or (query and "://" in expanded):
+        return [database_at(path, folder, query)], []
     with reaching(path):
         location = locate(expanded, folder)
-        if "://" not in expanded and _is_sqlite(location):
+        if "://" not in expanded and is_sqlite(location):
             return [SqliteFile(location, path, query)], []
         is_plain = not re.search(r"^https?://|\*", expanded)
         if is_plain and (location / "_delta_log").is_dir():
@@ -177,99 +166,6 @@ class DeltaTable:
     def _digest(self, table: Any) -> str:
         files = pl.DataFrame(table.get_add_actions(flatten=True))["path"].sort()
         return _digest(table.metadata().id, str(table.version()), *files)
-
-
-class _Query:
-    """A query's result is hashed as the cells that were fetched, in their order."""
-
-    def fetch(self, request: Request) -> Sheet:
-        raise NotImplementedError
-
-    def read(self, request: Request) -> Content:
-        sheet = self.fetch(request)
-        digest, size = hashlib.sha256(), 0
-        for rows in sheet.cells.iter_slices():
-            text = rows.with_columns(pl.col(pl.Binary).bin.encode("hex")).write_ndjson().encode()
-            digest.update(text)
-            size += len(text)
-        return Content([sheet], digest.hexdigest(), size)
-
-    def sha256(self, request: Request) -> str:
-        return self.read(request).sha256
-
-
-@dataclass(frozen=True)
-class SqliteFile(_Query):
-    """A SQLite database on this machine."""
-
-    location: Path
-    path: str
-    query: str | None
-
-    @property
-    def name(self) -> str:
-        return self.location.name
-
-    def fetch(self, request: Request) -> Sheet:
-        with reaching(self.path, "Check the file and the query."):
-            return database.read_sqlite(self.location, self.name, self.query, request)
-
-    def stamp(self, request: Request) -> str:
-        # Recent commits may be in the write-ahead log alone, which even a reader touches.
-        log = Path(f"{self.location}-wal")
-        recent = (log.stat().st_size, log.stat().st_mtime_ns) if log.exists() else (0, 0)
-        stamp = SourceFile(self.name, self.location, self.path).stamp()
-        return f"{stamp} {recent if recent[0] else ''} {self.query} {list(request.columns)}"
-
-
-@dataclass(frozen=True)
-class Server(_Query):
-    """A database that is reached by a URL in SQLAlchemy's form."""
-
-    name: str
-    path: str = field(repr=False)
-    query: str
-
-    @property
-    def is_postgres(self) -> bool:
-        return expand(self.path).startswith("postgres")
-
-    def fetch(self, request: Request) -> Sheet:
-        read = database.read_postgres if self.is_postgres else database.read_other
-        with reaching(self.path, "Check the URL, the password and the query."):
-            return read(expand(self.path), self.name, self.query, request)
-
-    def stamp(self, request: Request) -> str:
-        if not self.is_postgres:
-            return self.sha256(request)
-        with reaching(self.path, "Check the URL, the password and the query."):
-            checksum = database.postgres_checksum(expand(self.path), self.name, self.query)
-        return f"{checksum} {list(request.columns)}"
-
-
-def _database(path: str, folder: Path, query: str | None) -> Origin:
-    scheme, _, rest = public_name(expand(path)).partition("://")
-    if scheme.startswith("sqlite"):
-        location = folder / Path(rest.removeprefix("/")).expanduser()
-        if not location.is_file():
-            raise BookError(
-                f"There is no database at {location}. Three slashes start a path beside the "
-                "book, as in sqlite:///q.db, and four an absolute one."
-            )
-        return SqliteFile(location, path, query)
-    if not query:
-        raise BookError(
-            f"{public_name(path)} is a database, so it needs a query, such as "
-            '"SELECT * FROM quotes". Give it as query beside the path, or with --query.'
-        )
-    return Server(rest.rpartition("@")[2].partition("/")[2] or scheme, path, query)
-
-
-def _is_sqlite(location: Path) -> bool:
-    if not location.is_file():
-        return False
-    with location.open("rb") as stream:
-        return stream.read(len(database.SQLITE_START)) == database.SQLITE_START
 
 
 def _passed_over(names: Sequence[str]) -> list[str]:

@@ -94,6 +94,16 @@ class Sheet:
     constants: Collection[str] = ()
 
 
+@dataclass(frozen=True)
+class Content:
+    """What one file, table or query held when it was read."""
+
+    sheets: Sequence[Sheet]
+    sha256: str
+    size: int
+    version: int | None = None
+
+
 def row_numbers(first: int, count: int) -> pl.Series:
     """Consecutive numbers for a sheet's rows."""
     return pl.int_range(first, first + count, dtype=pl.Int64, eager=True)

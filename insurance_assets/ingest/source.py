@@ -11,10 +11,8 @@ from insurance_assets.errors import DataError
 from insurance_assets.ingest.origins import Content, Origin, find_origins
 from insurance_assets.ingest.parsing.cells import Typed, type_sheets
 from insurance_assets.ingest.readers.tables import frame_sheets
-from insurance_assets.ingest.roles import SourceName, factor_kinds, source_request
+from insurance_assets.ingest.roles import SourceName, source_request
 from insurance_assets.ingest.sheet import Request, Sheet, empty_file
-
-__all__ = ["Reading", "factor_kinds", "read_frame", "read_origins", "read_source"]
 
 _FILES = {"file": pl.String, "sha256": pl.String, "bytes": pl.Int64, "rows": pl.Int64}
 _FILES |= {"version": pl.Int64}

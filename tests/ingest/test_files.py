@@ -11,7 +11,7 @@ import pytest
 import xlsxwriter
 
 from insurance_assets.errors import BookError, DataError
-from insurance_assets.ingest.files import SourceFile, find_files
+from insurance_assets.ingest.files import SourceFile, list_files
 from insurance_assets.ingest.limits import MAX_SHEET_CELLS
 from tests.ingest.reading import problems, read, xlsx
 
@@ -26,22 +26,22 @@ def test_a_glob_or_folder_gives_data_files_in_natural_order(tmp_path):
     for name in ("m10.csv", "m2.csv", "~$m2.csv", ".hidden"):
         (tmp_path / name).touch()
     for path in ("*.csv", ".", str(tmp_path)):
-        assert [file.name for file in find_files(path, tmp_path)] == ["m2.csv", "m10.csv"]
+        assert [file.name for file in list_files(path, tmp_path).files] == ["m2.csv", "m10.csv"]
 
 
 def test_a_missing_file_names_the_nearest(tmp_path, monkeypatch):
     (tmp_path / "quotes [1].csv").touch()
-    assert len(find_files("quotes [1].csv", tmp_path)) == 1
+    assert len(list_files("quotes [1].csv", tmp_path).files) == 1
     with pytest.raises(BookError, match=r"nearest match is 'quotes \[1\].csv'"):
-        find_files("quote.csv", tmp_path)
+        list_files("quote.csv", tmp_path)
     monkeypatch.delenv("EXTRACTS", raising=False)
     with pytest.raises(BookError, match="EXTRACTS, which is not set"):
-        find_files("${EXTRACTS}/quotes.csv")
+        list_files("${EXTRACTS}/quotes.csv")
 
 
 def test_a_glob_at_a_url(tmp_path):
     (tmp_path / "m1.csv").write_text("a")
-    (file,) = find_files(f"{tmp_path.as_uri()}/*.csv")
+    (file,) = list_files(f"{tmp_path.as_uri()}/*.csv").files
     assert (file.name, file.read()) == ("m1.csv", b"a")
 
 

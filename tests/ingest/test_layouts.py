@@ -59,6 +59,12 @@ def test_a_cell_that_truly_spans_lines_is_one_row_and_is_counted(column):
     assert reading.notes == ["file1: 2 line(s) inside a cell are not rows of their own."]
 
 
+def test_a_stray_mark_in_the_header_swallows_no_rows():
+    text = with_notes({20: 'shut"'}, column=2).replace("note", '"note', 1)
+    with pytest.raises(DataError, match="at line 1 that closes only at line 22"):
+        read(text, {"id": "id", "paid": "number"})
+
+
 def test_every_kind_of_line_is_counted_and_noted():
     reading = read("Extract\n\nid,note,paid\na,x,1\n\nb,y,oops\nc,z,2\n", KINDS)
     assert reading.lines.row(0) == ("file1", 7, 2, 1, 4)
@@ -120,6 +126,7 @@ def test_a_cell_merged_down_the_body_belongs_to_each_row():
         (["Risk", "", "Experience", ""], ["area", "cover", "years", "paid"]),
         (["ar", "", "years", "pa"], ["ea", "cover", "", "id"]),
         (["area", "cover", "years", "paid"], ["", "", "(years)", "EUR"]),
+        (["area", "cover", "years", "paid"], ["", "-", "-", "-"]),
     ],
 )
 def test_a_header_on_two_rows(upper, lower, as_workbook):

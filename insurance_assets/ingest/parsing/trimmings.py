@@ -51,7 +51,8 @@ def _second_header(sheet: Sheet, typed: pl.DataFrame) -> np.ndarray:
     first = pl.Series([as_text(column.head(1))[0] for column in sheet.cells], dtype=pl.String)
     words = without_missing(first, Dialect()).is_not_null()
     worded = sum(words[sheet.cells.columns.index(name)] for name in names)
-    return np.array([0] if worded >= 2 and not first.str.contains(r"\d").any() else [], int)
+    is_label = worded >= 2 or not words.any()  # dashes stand under columns that have no unit
+    return np.array([0] if is_label and not first.str.contains(r"\d").any() else [], int)
 
 
 def _margins(sheet: Sheet, typed: pl.DataFrame, empty: np.ndarray, request: Request) -> np.ndarray:
@@ -124,7 +125,8 @@ def totals_rows(sheet: Sheet, typed: pl.DataFrame) -> np.ndarray:
     return np.array(sorted(found), int)
 
 
-def _says_total(column: pl.Series) -> pl.Series:
+def says_total(column: pl.Series) -> pl.Series:
+    """Whether each cell has a word such as "Total"."""
     if isinstance(column.dtype, pl.Enum):
         return by_distinct(column, lambda values: values.str.contains(_TOTAL))
     return as_text(column).str.contains(_TOTAL)
@@ -134,7 +136,7 @@ def _labelled(column: pl.Series) -> np.ndarray:
     assert isinstance(column.dtype, pl.Enum)
     if not column.dtype.categories.str.contains(_TOTAL).any():
         return np.array([], int)
-    return _says_total(column).arg_true().to_numpy()
+    return says_total(column).arg_true().to_numpy()
 
 
 def _undescribed(typed: pl.DataFrame) -> np.ndarray:
@@ -143,7 +145,7 @@ def _undescribed(typed: pl.DataFrame) -> np.ndarray:
     positions = None
     for column in sorted(descriptive, key=lambda c: (c.dtype != pl.Date, *_cost_of_looking(c))):
         cells = column if positions is None else column.gather(positions)
-        blank = cells.is_null() if cells.dtype == pl.Date else _says_total(cells).fill_null(True)
+        blank = cells.is_null() if cells.dtype == pl.Date else says_total(cells).fill_null(True)
         positions = blank.arg_true() if positions is None else positions.filter(blank)
     return np.arange(typed.height) if positions is None else positions.to_numpy()
 
@@ -156,7 +158,7 @@ def _at_the_foot(
     found = set()
     for position in undescribed[undescribed >= max(raw.height - _FOOT_ROWS, 1)].tolist():
         labelled = any(
-            _says_total(column[position : position + 1])[0]
+            says_total(column[position : position + 1])[0]
             and (column == column[position]).sum() == 1
             for column in raw
             if column.dtype == pl.String

@@ -95,6 +95,9 @@ def read_delimited(data: bytes, file: str, request: Request) -> Sheet:
     positions = match_columns(layout.header.names, request, file)
     limits.require_columns(layout.widths[1], file)
     start, separator = layout.body_offset, layout.separator
+    header_lines = data[:start].decode().split("\n")[layout.title_lines :]
+    if sum(bool(re.search(r"\d", line)) and layout.is_row(line) for line in header_lines[1:]) > 1:
+        raise _swallowed(file, layout.title_lines + 1, layout.head_lines)
     if quoting.is_regular(data, start, separator):
         try:
             sheet = _parse(data, layout, positions, file, request)
@@ -158,8 +161,10 @@ def _parse(
         records = quoting.count_cells(data, layout.body_offset, layout.separator)
         if len(records.cells) != frame.height:
             raise pl.exceptions.ComputeError("quotation marks are out of step")
-        if continued := records.continued:
-            _require_no_swallowed_rows(data, layout, records, file)
+        if (continued := records.continued) and (
+            span := quoting.swallowed_rows(data, layout.body_offset, records, layout.is_row)
+        ):
+            raise _swallowed(file, *(layout.head_lines + 1 + line for line in span))
         long = np.flatnonzero(records.cells > most)
         short = np.flatnonzero((records.cells < least) & (records.cells > 0))
         faults = dict.fromkeys(long.tolist(), "more cells than the header")
@@ -188,16 +193,12 @@ def _count_lines(data: bytes) -> int:
     return sum(int(np.count_nonzero(b == ord("\n"))) for b in blocks) + (not data.endswith(b"\n"))
 
 
-def _require_no_swallowed_rows(
-    data: bytes, layout: _Layout, records: quoting.Records, file: str
-) -> None:
-    if span := quoting.swallowed_rows(data, layout.body_offset, records, layout.is_row):
-        first, last = (layout.head_lines + 1 + line for line in span)
-        raise DataError(
-            f"{file} has a quotation mark at line {first} that closes only at line {last}, so the "
-            "rows between them would vanish into one cell. Remove the two marks, or write each "
-            'twice inside a quoted cell ("6"" wheels").'
-        )
+def _swallowed(file: str, first: int, last: int) -> DataError:
+    return DataError(
+        f"{file} has a quotation mark at line {first} that closes only at line {last}, so the "
+        "rows between them would vanish into one cell. Remove the two marks, or write each "
+        'twice inside a quoted cell ("6"" wheels").'
+    )
 
 
 def _plain_numbers(layout: _Layout, positions: dict[str, int], request: Request) -> set[int]:

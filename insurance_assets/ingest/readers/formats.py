@@ -54,11 +54,6 @@ def read_sheets(data: bytes, file: str, request: Request) -> list[Sheet]:
         ) from None
 
 
-def read_sheet(data: bytes, file: str, request: Request) -> Sheet:
-    """The cells of a file's first sheet."""
-    return read_sheets(data, file, request)[0]
-
-
 def _read_one(data: bytes, file: str, request: Request) -> Sheet:
     """The cells of a file that is neither compressed nor a workbook."""
     if data.startswith(b"PAR1"):

@@ -124,6 +124,7 @@ def read_feather(data: bytes, file: str, request: Request) -> Sheet:
             batches.append(batch)
             limits.require_bytes(size := size + batch.nbytes, f"{file}, unpacked,")
         table = pa.Table.from_batches(batches, reader.schema)
+        limits.require_cells(table.num_rows, len(wanted), file)
         return table_sheet(file, header, lambda i: from_arrow(table[wanted.index(i)]), request)
 
 
@@ -162,7 +163,7 @@ def _from_pandas(column: Any) -> pl.Series:
 def _damage(file: str, form: str) -> Iterator[None]:
     try:
         yield
-    except (BookError, DataError):
+    except (BookError, DataError, MemoryError):
         raise
     except (pa.ArrowException, OSError, ValueError, KeyError, pl.exceptions.PolarsError) as error:
         cause = str(error).partition("\n")[0]
