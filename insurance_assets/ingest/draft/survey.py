@@ -1,48 +1,70 @@
-"""What each column of an unknown file looks like, as a basis for guessing its role."""
+"""What each column of an unknown source looks like, as a basis for guessing its role."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import polars as pl
 
 from insurance_assets.book import Dialect
+from insurance_assets.ingest.draft.names import plain
 from insurance_assets.ingest.origins import find_origins
 from insurance_assets.ingest.parsing import words
 from insurance_assets.ingest.parsing.dates import scan_dates
 from insurance_assets.ingest.parsing.numbers import as_floats, scan_numbers
-from insurance_assets.ingest.parsing.trimmings import empty_rows
-from insurance_assets.ingest.sheet import Request, empty_file
+from insurance_assets.ingest.parsing.trimmings import empty_rows, says_total
+from insurance_assets.ingest.sheet import Request, Sheet, column_key, empty_file
 
-_MAX_ROWS = 1_000_000
+_MAX_ROWS = 1_000_000  # enough to see a rare peril
 _MOSTLY = 0.9
+_UNIQUE = 0.98  # an extract may repeat a few rows
+_FOOT_ROWS = 3
+_MOST_SPELLINGS = 12  # of yes and no
+
+Form = Literal["flag", "number", "date", "text"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
-    """`values` are numbers for a flag or a number, and text otherwise."""
+    """A column of a source.
+
+    Attributes
+    ----------
+    values
+        Numbers for a flag or a number, dates for a date, and text otherwise.
+    assumes
+        The settings of the book without which it could be read in two ways.
+    """
 
     name: str
-    form: Literal["flag", "number", "date", "text"]
+    form: Form
     values: pl.Series
     text: pl.Series
     distinct: int
+    assumes: dict[str, str] = field(default_factory=dict)
 
     def called(self, pattern: str) -> bool:
-        """Whether the name matches, once ClaimNb or "Claim Nb" is written claim_nb."""
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[a-z]{2})", "_", self.name)
-        return bool(re.search(pattern, re.sub(r"[\W_]+", "_", spaced).strip("_").lower()))
-
-    @property
-    def numbers(self) -> np.ndarray:
-        return self.values.drop_nulls().to_numpy() if self.is_numeric else np.zeros(0)
+        """Whether the name matches one of the patterns in `names`."""
+        return bool(re.search(pattern, plain(self.name)))
 
     @property
     def is_numeric(self) -> bool:
         return self.form in ("flag", "number")
 
-    @property
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """The values that are there."""
+        return self.values.drop_nulls().to_numpy() if self.is_numeric else np.zeros(0)
+
+    @cached_property
+    def array(self) -> np.ndarray:
+        """A number for every row: a date's is its day, and a missing one is NaN."""
+        return self.values.to_physical().cast(pl.Float64).to_numpy()
+
+    @cached_property
     def is_whole(self) -> bool:
         return self.is_numeric and bool(np.all(self.numbers == np.floor(self.numbers)))
 
@@ -50,52 +72,121 @@ class Column:
     def is_unique(self) -> bool:
         """Whether nearly every row has its own value, as with an id."""
         fit = self.form == "text" or self.is_whole
-        return fit and self.distinct >= 0.98 * self.text.count() and self.distinct > 2
+        return fit and self.distinct >= _UNIQUE * self.text.count() and self.distinct > 2
 
-    @property
+    @cached_property
     def filled(self) -> np.ndarray:
         """The rows that hold something other than nothing, no or zero."""
         held = self.values != 0 if self.is_numeric else self.values.is_not_null()
         return held.fill_null(False).to_numpy()
 
+    @cached_property
+    def codes(self) -> np.ndarray:
+        """Each row's place among the distinct values, in order and from 1; 0 if it is missing."""
+        return self.values.rank("dense").fill_null(0).cast(pl.Int64).to_numpy()
 
-def survey(path: str, section: str) -> list[Column]:
-    """The columns of the first file at a path."""
-    file = find_origins(path)[0][0]
-    sheet = file.read(Request({}, section=section, every_column=True)).sheets[0]
-    assert sheet.whole is not None
-    keep = np.ones(sheet.whole.height, bool)
+    def pairs_with(self, other: "Column") -> int:
+        """How many distinct pairs of values the two columns have."""
+        return pl.Series(self.codes * (other.codes.max() + 1) + other.codes).n_unique()
+
+    def settles(self, other: "Column") -> bool:
+        """Whether each of its values goes with one value of the other."""
+        return self.pairs_with(other) <= self.codes.max() + self.text.has_nulls()
+
+
+def survey(path: str, section: str, query: str | None = None) -> list[Column]:
+    """The columns that all of a source's files have, from up to a million of its rows."""
+    request, frames, separator = Request({}, section=section, every_column=True), [], None
+    origins, _ = find_origins(path, query=query)
+    for origin in origins:
+        for sheet in origin.read(request).sheets:
+            rows, separator = _data_rows(sheet), sheet.separator
+            frames.append(_thinned(rows, _MAX_ROWS // len(origins)))
+    if not (frames := [frame for frame in frames if frame.height]):
+        raise empty_file(origins[0].name)
+    by_key = [{column_key(column.name): column for column in frame} for frame in frames]
+    columns = []
+    for key, first in by_key[0].items():
+        pieces = [frame[key] for frame in by_key if key in frame]
+        if len(pieces) == len(frames) and not (first.dtype.is_nested() or first.dtype == pl.Binary):
+            same = len({piece.dtype for piece in pieces}) == 1
+            columns.append(pl.concat(pieces if same else list(map(words.as_text, pieces))))
+    decimal = _usual_decimal(columns, separator)
+    return [_describe(column, decimal, separator) for column in columns]
+
+
+def _thinned(rows: pl.DataFrame, most: int) -> pl.DataFrame:
+    """Runs of rows from all through a file, which may be sorted by year or by outcome."""
+    if rows.height <= most:
+        return rows
+    run = np.arange(rows.height) // 100
+    return rows.filter(run % -(-rows.height // max(most, 1)) == 0)
+
+
+def _data_rows(sheet: Sheet) -> pl.DataFrame:
+    whole = sheet.whole
+    assert whole is not None
+    keep = np.ones(whole.height, bool)
     keep[[*empty_rows(sheet), *sheet.faults]] = False
-    if not keep.any():
-        raise empty_file(file.name)
-    rows = sheet.whole.filter(keep).head(_MAX_ROWS)
-    return [_describe(column) for column in rows if not column.dtype.is_nested()]
+    whole = whole.filter(keep)
+    texts = [column for column in whole if column.dtype == pl.String]
+    keep = np.ones(whole.height, bool)
+    for position in range(max(whole.height - _FOOT_ROWS, 1), whole.height):
+        is_labelled = any(says_total(column[position : position + 1])[0] for column in texts)
+        keep[position] = not (is_labelled and None in whole.row(position))
+    return whole.filter(keep)
 
 
-def _describe(raw: pl.Series) -> Column:
+def _usual_decimal(columns: Sequence[pl.Series], separator: str | None) -> str:
+    heads = [column.head(1000) for column in columns if column.dtype == pl.String]
+    scans = [scan for head in heads if (scan := scan_numbers(head, Dialect())).share_read == 1]
+    marks = {mark for scan in scans for mark in scan.settled()}
+    return marks.pop() if len(marks) == 1 else "," if separator == ";" else "."
+
+
+def _describe(raw: pl.Series, decimal: str, separator: str | None) -> Column:
     dialect = Dialect()
-    text = words.without_missing(words.as_text(raw), dialect).str.replace(r"^(\d+)\.0$", "${1}")
-    column = Column(raw.name, "text", text, text, text.drop_nulls().n_unique())
+    text = words.by_distinct(
+        raw,
+        lambda values: words.without_missing(values, dialect).str.replace(r"^(\d+)\.0$", "${1}"),
+    )
+    distinct, sample = text.drop_nulls().n_unique(), text.drop_nulls().head(1000)
 
-    def mostly(values: pl.Series, of: pl.Series = text) -> bool:
-        return values.count() >= _MOSTLY * of.count() > 0
+    def as_form(form: Form, values: pl.Series, **assumes: str) -> Column:
+        return Column(raw.name, form, values, text, distinct, assumes)
 
-    def as_form(form: Literal["flag", "number", "date"], values: pl.Series) -> Column:
-        return Column(raw.name, form, values, text, column.distinct)
-
-    sample = text.drop_nulls().head(1000)
-    if column.distinct <= 12 and (flags := words.read_flags(text)).count() >= text.count() - 1 > 0:
-        return as_form("flag", flags.cast(pl.Float64))
-    dates = scan_dates(sample, dialect)
-    if any(mostly(dates.values(order), sample) for order in ("dmy", "mdy")):
-        plain = sample.str.contains(r"^[\d.,]+$").all() and not sample.str.contains(r"\..*\.").any()
-        if not plain or column.called(r"date|_dt$|_on$"):
-            return as_form("date", text)
+    if distinct <= _MOST_SPELLINGS:
+        flags = words.read_flags(text)
+        slips = text.filter(flags.is_null()).drop_nulls()
+        # One stray word is a slip, but a lone 2 makes it a count.
+        if flags.count() > len(slips) <= 1 and not slips.str.contains(r"^\d").any():
+            return as_form("flag", flags.cast(pl.Float64))
+    if _holds_dates(sample, raw.name):
+        dates = scan_dates(text, dialect)
+        order = max(("dmy", "mdy"), key=lambda order: dates.values(order).count())
+        in_doubt = not dates.settled() and (dates.values("dmy") != dates.values("mdy")).any()
+        return as_form("date", dates.values(order), **({"date_order": order} if in_doubt else {}))
     if raw.dtype.is_numeric():
         return as_form("number", as_floats(raw, dialect))
     if not sample.str.contains(r"^0\d+$").any() and scan_numbers(sample, dialect).share_read > 0:
         scan = scan_numbers(text, dialect)
-        if mostly(numbers := scan.values("," if scan.settled() == {","} else ".")):
-            return as_form("number", numbers)
+        settled = scan.settled()
+        mark = next(iter(settled)) if len(settled) == 1 else decimal
+        is_usual = separator == "," and not scan.ambiguous.str.contains(",").any()
+        in_doubt = not (settled or scan.ambiguous.is_empty() or is_usual)
+        if (numbers := scan.values(mark)).count() >= _MOSTLY * text.count() > 0:
+            return as_form("number", numbers, **({"decimal": mark} if in_doubt else {}))
     labels = words.read_labels(raw, dialect).drop_nulls().unique()
-    return Column(raw.name, "text", text, text, len({words.key(value) for value in labels}))
+    if len(labels) < 10_000:  # past that, a few spellings more or less decide nothing
+        distinct = len({words.key(value) for value in labels})
+    return as_form("text", text)
+
+
+def _holds_dates(sample: pl.Series, name: str) -> bool:
+    dates = scan_dates(sample, Dialect())
+    read = max(dates.values(order).count() for order in ("dmy", "mdy"))
+    if not read >= _MOSTLY * len(sample) > 0:
+        return False
+    bare = sample.str.contains(r"^[\d.,]+$").all() and not sample.str.contains(r"\..*\.").any()
+    compact = sample.str.contains(r"^(19|20)\d{6}$").all() and read == len(sample) > 100
+    return not bare or compact or bool(re.search("date|datum|(^|_)dt(_|$)|_on$", plain(name)))

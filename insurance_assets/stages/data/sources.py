@@ -9,6 +9,7 @@ import polars as pl
 
 from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Book
 from insurance_assets.errors import BookError, DataError
+from insurance_assets.ingest.draft.names import CLAIM_ID, plain
 from insurance_assets.ingest.roles import SourceName, column_kinds, source_request
 from insurance_assets.ingest.sheet import Kind, Request, column_key
 from insurance_assets.ingest.source import Reading, read_frame, read_source
@@ -17,11 +18,6 @@ from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stag
 from insurance_assets.prepare.screening import Sources
 
 _LOGS: dict[SourceName, str] = {"quotes": "quote_log", "claims": "claim_log"}
-_CLAIM, _NUMBER = (
-    "(claims?|clm|loss|sinistre|sin|schaden)",
-    "(id|no|num|number|nummer|numero|nr|ref|reference|key)",
-)
-_CLAIM_ID = re.compile(f"{_CLAIM}{_NUMBER}?|{_NUMBER}{_CLAIM}")
 # Each of these can name a column of the quotes.
 _QUOTE_SETTINGS = (
     "quotes",
@@ -162,7 +158,7 @@ def _header(source: SourceName, inputs: Inputs, reading: Reading) -> pl.DataFram
     rows = []
     for name in reading.header:
         is_used = column_key(name) in used
-        suspect = may_be_movements and not is_used and _CLAIM_ID.fullmatch(column_key(name))
+        suspect = may_be_movements and not is_used and re.search(CLAIM_ID, plain(name))
         rows.append((name, is_used, _repeats(name, inputs) if suspect else None))
     schema = {"column": pl.String, "used": pl.Boolean, "repeats": pl.Int64}
     return pl.DataFrame(rows, schema, orient="row")

@@ -1,0 +1,111 @@
+"""What columns are called, mostly in English, French and German.
+
+Each is a pattern for a name in lower case, without accents, and with _ between its words.
+"""
+
+import re
+import unicodedata
+
+
+def plain(name: str) -> str:
+    """A name as the patterns expect it: "Nb Sinistres" and NbSinistres are nb_sinistres."""
+    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", "_", bare)
+    return re.sub(r"[\W_]+", "_", spaced).strip("_").lower()
+
+
+def word(choices: str) -> str:
+    """A pattern for any of these as a whole word."""
+    return f"(^|_)({choices})(_|$)"
+
+
+_NUMBER = "(id|no|n|nr|num|number|numero|nummer|ref|reference|key)"
+_CLAIM = "(claims?|clms?|sin|sinistres?|siniestros?|sinistri|scha(e?den|des?)|schd|skad(or)?)"
+_COUNT = "(n|nb|nbr|nbre|no|num|number|nombre|cnt|count|anz|anzahl|zahl|ant|antal|aantal)"
+_POLICY = "(pol|policy|police|poliza|polis|quote|devis|angebot|contra(c?t|to)|vertrag|vs|vsn)s?"
+_PERSON = "(customer|cust|cliente?|holder|party|household|member|assure|kunden?|vn|partner)"
+
+ID = word("id|uuid|guid|key|ref|reference|vsnr|vnr") + (
+    f"|{_POLICY}_?{_NUMBER}$|^{_NUMBER}_?(de_)?{_POLICY}$|^{_POLICY}$|^id{_PERSON}"
+)
+QUOTE_ID = "(quote|devis|angebot).*(id|ref|no|num|nr)"
+CUSTOMER = f"{_PERSON}_?{_NUMBER}?$|^{_NUMBER}_?{_PERSON}"
+CLAIM_ID = f"^({_CLAIM}|loss|dossier)_?{_NUMBER}?$|^{_NUMBER}_?(de_)?({_CLAIM}|dossier)$"
+
+EXPOSURE = (
+    "expos|"
+    + word("expo?|je|annees?_police")
+    + "|(policy|vehicle|car|earned|risk)_?years|on_risk|on_cover|in_force|jahreseinheit"
+)
+SIZE = "^(insured|holders|policies|duration|duree|dauer|laufzeit|weights?)$"
+MAYBE_EXPOSURE = f"{SIZE}|^(years|term)$|days|jours|tage|months|mois|monate"
+DAYS, MONTHS = "day|jour|tage|dias", "month|mois|monat"
+START = "start|incept|begin|beg$|effe[ct]|debut|" + word("from|von|ab|deb|eff|inicio")
+END = "expir|ablauf|echeance|next_renewal|ende$|" + word("end|to|until|fin|bis|exp|stop")
+QUOTED = "quot|devis|angebot"
+BIRTH, LICENCE = "birth|dob|naiss|geb(urt|_|$)|nacim", "licen|permis|fu(e)?hrerschein"
+AGE = "^(driv(er)?_?)?(age|alter)(_(conducteur|vn))?$"
+YEAR = (
+    "^(id_)?(uw|underwriting|policy|pol|accident|cal|calendar|gescha(e)?fts|kalender)?_?"
+    "(year|yr|annee|exercice|jahr|period|periode)$"
+)
+
+LAPSED = "laps|churn|resili|storn|ku(e)?ndig"
+BOUND = (
+    "bound|bind|sold|sale|conver(t|sion)(?!ible)|purchased|bought|accepted|renewed|^won$"
+    "|souscri|vendu|abschluss|abgeschlossen"
+)
+DECLINED = "declin|refus|abgelehnt"
+RENEWAL = "^(is_)?(renewal|renouvellement|verla(e)?ngerung)"
+STATUS = "status|statut|outcome|result"
+PRICE = (
+    "^(?!.*(freq|pay|method))(.*(premium|price|pra(e)?mie|beitrag|cotis)|.*"
+    + word("prem|gwp|prime|prima")
+    + ")"
+)
+VEHICLE = "veh|car|list|neuf"
+
+PAST = (
+    r"prior|prev|past|last|hist|free|no_claim|ncd|ncb|_\d+_?y|anter|anteced|preced|vor(scha|jahr)"
+    r"|frei|sans_sin|\d_?(ans|jahre)"
+)
+CLAIM_COUNT = f"^{_COUNT}?_?(of_|de_)?{_CLAIM}_?{_COUNT}?(_year|_total)?$"
+CLAIM_FLAG = f"^(has_)?(claim|clm|sinistre|schaden)$|^{_CLAIM}_?(ind|occ|flag|indicator)$"
+SOME_COUNT = f"^{_COUNT}_?(of_|de_)?{_CLAIM}|{_CLAIM}_?{_COUNT}(_|$)|_{_CLAIM}$|^{_CLAIM}_|^freq$"
+COSTS = (  # the likeliest first
+    "incurred|aufwand|" + word("charges?|chg"),
+    f"({_CLAIM}|loss).*(amount|amt|cost|cst|kost|total|paid|size|betrag|ho(e)?he|summe)"
+    f"|(amount|amt|cost|cout|montant|mnt|mt|importe).*{_CLAIM}",
+    "paid|payment|regle|zahlung|bezahlt",
+    "^(total_)?(amount|cost|loss|losses|claims|cout|montant|betrag|kosten)$",
+)
+ANY_COST = "amount|amt|cost|loss|severity|cout|montant|mnt|betrag|kost|importe"
+AVERAGE = "av(era)?ge?|freq|moyen|mean|schnitt|ratio"
+OUTCOME = (
+    "claim|clm|paid|incurred|loss|reserve|recover|severity|sinist|scha(e)?den|recours"
+    "|^freq(uency)?$|^(average|avg)$|cancel|^status$|^(policy|quote)_status$"
+)
+PERIL_WORDS = word(
+    "tpl|bi|pd|damage|fire|theft|windscreen|glass|collision|liability|storm|water|flood|other"
+    "|vol|incendie|bdg|rc|dommages?|haftpflicht|kasko|diebstahl|glas|feuer|sturm"
+)
+PERIL = (
+    "peril|cover|guarantee|garantie|cause|ursache|gefahr|sparte|schaden_?art|nature|type|deckung"
+)
+# What is left of a name without these is its peril.
+COUNT_WORDS = (
+    f"^({_COUNT}(?=[a-z_]{{2}})_?)?(of_|de_)?({_CLAIM}_?)?({_COUNT}_)?|(_{_CLAIM})?(_{_COUNT})?$"
+)
+OCCURRED = "loss|accid|occur|incident|event|surv|sinistre|schaden_?(tag|datum)|eintritt|^dol$"
+REPORTED = "report|notif|open|decl|ouvert|meld"
+BOOKED = "paid|pay|book|trans|movement|regl|paiement|compta|zahl|buch"
+MOVEMENT = "trans|movement|pay|mouvement|buch|status"
+
+CODE = (
+    "zon|make|brand|marque|marke|region|area|code|type|class|territory|state|county|district"
+    "|channel|zip|postal|plz|depart|commune|kanton|bezirk|agent|broker|model"
+)
+FOLLOWS_PRICE = "rank|competitor|" + word("position")
+INSTRUMENT = "loading|rate_review|price_test"
+LONGITUDE, LATITUDE = "^(lon|long|lng|longitude)$", "^(lat|latitude)$"
+SPLIT = "^(fold|split|set|sample|train|test|learn|holdout)$"
