@@ -45,11 +45,22 @@ def forest(
     ratio: bool = True,
     axis_label: str | None = None,
 ) -> "Figure":
-    """Plot `factor`, `level`, the `estimate` column, `lower`, `upper` and, if there, `status`.
+    """Plot each level's estimate with its interval.
 
-    `compare` maps a legend label to another column of estimates. Ratios go on a log axis
-    around 1, anything else on a linear one around 0. A factor with too many levels to label
-    is drawn condensed, in order of its estimates.
+    A factor with too many levels to label is drawn condensed, in order of its estimates.
+
+    Parameters
+    ----------
+    table
+        Has `factor`, `level`, the estimate, `lower`, `upper` and, optionally, `status`.
+    title, axis_label
+        The figure's text.
+    estimate
+        The column of estimates.
+    compare
+        Maps a legend label to another column of estimates.
+    ratio
+        Whether the axis is a log one around 1, rather than a linear one around 0.
     """
     from insurance_assets.plots.labels import label_columns, label_rows
 

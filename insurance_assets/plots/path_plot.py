@@ -14,7 +14,17 @@ _RULES = {"min": ("least deviance", "--"), "1se": ("within one standard error", 
 
 
 def penalty_path(path: pl.DataFrame, coefs: np.ndarray, *, title: str) -> "Figure":
-    """Plot `penalty`, `cv_deviance`, `std_error` and `rule`, and coefs[penalty, term]."""
+    """Plot the cross-validated deviance, and each coefficient, against the penalty.
+
+    Parameters
+    ----------
+    path
+        Has `penalty`, `cv_deviance`, `std_error` and `rule`.
+    coefs
+        A row for each penalty, and a column for each term.
+    title
+        The figure's title.
+    """
     from matplotlib.collections import LineCollection
 
     drawn, axes = figure(1, 2, title=title, size=(9.0, 3.7), left=0.9)

@@ -19,10 +19,17 @@ BAR_SHARE = 0.18
 
 
 def shapes(table: pl.DataFrame, *, title: str, ratio: bool = True) -> "Figure":
-    """Plot `factor`, `level`, `effect`, `lower`, `upper` and `exposure`.
+    """Plot each factor's effect, with its interval, over its exposure.
 
-    `kind` and a simultaneous band (`band_lower`, `band_upper`) are used if there. With `ratio`,
-    effects are on the log scale and the axis is labelled with relativities.
+    Parameters
+    ----------
+    table
+        Has `factor`, `level`, `effect`, `lower`, `upper` and `exposure`. `kind` and a
+        simultaneous band (`band_lower`, `band_upper`) are used if they are there.
+    title
+        The figure's title.
+    ratio
+        Whether effects are on the log scale, so that the axis is labelled with relativities.
     """
     panels = table.partition_by("factor", maintain_order=True)
     columns = int(np.clip(math.ceil(math.sqrt(len(panels))), 1, 3))

@@ -43,8 +43,18 @@ def figure(
 ) -> tuple["Figure", np.ndarray]:
     """A titled figure and its axes, as a flat array in reading order.
 
-    All lengths are inches. Each panel has `left` and `bottom` free for its labels. Without
-    `ticks`, the caller labels the axes itself.
+    Parameters
+    ----------
+    rows, columns
+        The grid of panels.
+    title
+        The figure's title.
+    size
+        Its width and height, in inches.
+    left, bottom, top
+        The inches left free beside and below each panel for its labels, and above them all.
+    ticks
+        If false, the caller labels the axes itself.
     """
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure

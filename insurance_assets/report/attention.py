@@ -128,7 +128,7 @@ def _failed_checks(results: Results) -> Iterator[_Point]:
 
 def _stake(results: Results, check: CheckResult, model: ModelSpec | None) -> float | None:
     stake = check.value if check.stake is None and check.name in _VALUE_IS_STAKE else check.stake
-    return None if stake is None else abs(stake) * results.share(model and model.peril)
+    return None if stake is None else abs(stake) * results.share(model.peril if model else None)
 
 
 def _outside_interval(results: Results) -> Iterator[_Point]:
@@ -207,20 +207,20 @@ def _unsupported(results: Results, verdicts: pl.DataFrame) -> Iterator[_Point]:
         ~pl.col("factor").is_in(imposed),
     )
     priced = {(model.peril, model.response): model for model in results.priced}
-    stakes, assets = {}, {}
+    stakes, assets = {}, set()
     for row in doubtful.to_dicts():
         if model := priced.get((row["peril"], row["response"])):
             where = f" in {model.name}" if len(priced) > 1 else ""
             fails = ", which the hold-out does not bear out" * (row["verdict"] == "not_borne_out")
             name = f"{row['factor']}{where} (by up to {percent(row['spread'] - 1, 0)}{fails})"
             stakes[name] = row["moves"] * results.share(model.peril)
-            assets[model.asset("relativities")] = None
+            assets.add(model.asset("relativities"))
     if stakes:
         yield _Point(
             "unsupported_factors",
             "Prices vary by factors that may be noise.",
             f"They hold in no model: {listed(sorted(stakes, key=lambda n: -stakes[n]), 5)}.",
-            list(assets),
+            sorted(assets),
             math.hypot(*stakes.values()),  # unrelated factors' errors add as squares
             "Remove each from [factors], unless there is a reason to keep it.",
         )

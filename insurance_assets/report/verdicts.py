@@ -95,6 +95,7 @@ def _evidence(results: Results, model: ModelSpec) -> list[Row]:
     for (factor,), levels in results.table(key).group_by("factor", maintain_order=True):
         if factor in untested:
             continue
+        untestable = next((status for status in UNTESTED if status in levels["status"]), None)
         effects = _effects(results, levels)
         effect, exposure = effects["effect"].to_numpy(), effects["exposure"].to_numpy()
         # The tariff may step within a band, so its own cells give the spread.
@@ -106,7 +107,7 @@ def _evidence(results: Results, model: ModelSpec) -> list[Row]:
         rows.append(
             {
                 "factor": factor,
-                "verdict": "control" if levels["control"].any() else None,
+                "verdict": "control" if levels["control"].any() else untestable,
                 "p_value": p_values.get(factor),
                 "in_tariff": levels["tariff"].ne(1).any() or steps.ne(0).any(),
                 "spread": np.exp(np.ptp(np.append(effect, steps))),

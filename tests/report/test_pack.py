@@ -9,6 +9,7 @@ import pytest
 from insurance_assets import Book
 from insurance_assets.report.attention import attention
 from insurance_assets.report.charts import level_chart, line_chart, observed_chart
+from insurance_assets.report.pack import render
 from insurance_assets.report.results import Results
 from insurance_assets.report.sections.summary import summarise
 from insurance_assets.report.verdicts import verdicts
@@ -160,36 +161,54 @@ def test_a_policy_book_without_a_hold_out_says_what_it_cannot_know(tmp_path):
     assert run.table("prices").columns == ["row", "frequency"]
 
 
-@pytest.mark.system
-def test_in_a_browser_the_pack_is_inert_text_that_fits_the_paper(exported):
+@pytest.fixture(scope="module")
+def browser():
     from playwright.sync_api import sync_playwright
 
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program("chromium"), args=OFFLINE)
+
+
+@pytest.mark.system
+def test_in_a_browser_the_pack_is_inert_text_that_fits_the_paper(exported, browser):
     events = []
     levels = pl.DataFrame({"level": [f"level {n}" for n in range(100)]})
     crowded = levels.with_columns(estimate=1.1, lower=1.0, upper=1.2, volume=1.0)
-    with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=program("chromium"), args=OFFLINE)
-        page = browser.new_page(viewport=A4_TEXT_AREA)
-        for event in ("pageerror", "console", "dialog", "request"):
-            page.on(event, lambda found: events.append(getattr(found, "url", found)))
-        page.emulate_media(media="print")
-        page.goto((exported / "pack.html").as_uri())
+    page = browser.new_page(viewport=A4_TEXT_AREA)
+    for event in ("pageerror", "console", "dialog", "request"):
+        page.on(event, lambda found: events.append(getattr(found, "url", found)))
+    page.emulate_media(media="print")
+    page.goto((exported / "pack.html").as_uri())
 
-        assert events == [page.url]
-        assert page.locator("script, img, a:not([href^='#'])").count() == 0
-        for link in page.locator("a").evaluate_all("links => links.map(link => link.hash)"):
-            assert page.locator(link).count() == 1
-        text = page.inner_text("body")
-        for name in (*HOSTILE, HOSTILE_FACTOR, "<b>everything</b>", "Roads & <i>weather</i>"):
-            assert name in text
-        assert page.evaluate("document.documentElement.scrollWidth") <= A4_TEXT_AREA["width"]
-        assert page.locator("#summary").bounding_box()["height"] <= A4_TEXT_AREA["height"]
+    assert events == [page.url]
+    assert page.locator("script, img, a:not([href^='#'])").count() == 0
+    for link in page.locator("a").evaluate_all("links => links.map(link => link.hash)"):
+        assert page.locator(link).count() == 1
+    text = page.inner_text("body")
+    for name in (*HOSTILE, HOSTILE_FACTOR, "<b>everything</b>", "Roads & <i>weather</i>"):
+        assert name in text
+    assert page.evaluate("document.documentElement.scrollWidth") <= A4_TEXT_AREA["width"]
+    assert page.locator("#summary").bounding_box()["height"] <= A4_TEXT_AREA["height"]
 
-        page.evaluate("svg => document.body.innerHTML = svg", level_chart(crowded, "T", 690))
-        labels = [label.bounding_box() for label in page.get_by_text("level").all()]
-        assert len(labels) >= 50
-        for left, right in itertools.pairwise(labels):
-            assert left["x"] + left["width"] <= right["x"] + 0.5
+    page.evaluate("svg => document.body.innerHTML = svg", level_chart(crowded, "T", 690))
+    labels = [label.bounding_box() for label in page.get_by_text("level").all()]
+    assert len(labels) >= 50
+    for left, right in itertools.pairwise(labels):
+        assert left["x"] + left["width"] <= right["x"] + 0.5
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("words", [3, 25, 70, 400])
+def test_the_first_page_is_one_page_however_much_is_wrong(results, browser, words):
+    point = {"heading": "Something is wrong, for pure premium.", "detail": "Wrong word. " * words}
+    point |= {"remedy": None, "stake": 0.123, "amount": 1.2e7}
+    points = pl.DataFrame([point | {"rank": rank, "check": "beats_flat"} for rank in range(1, 30)])
+    results.book = results.book.model_copy(update={"purpose": "A long purpose. " * words})
+    page = browser.new_page(viewport=A4_TEXT_AREA)
+    page.emulate_media(media="print")
+    page.set_content(render(results, verdicts(results), points))
+    assert page.locator("#summary").bounding_box()["height"] <= A4_TEXT_AREA["height"]
+    assert page.locator("li[value]").count() == points.height
 
 
 @pytest.mark.parametrize("estimate", [None, 0.0, 1.0, 1e300])

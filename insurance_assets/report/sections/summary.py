@@ -71,13 +71,11 @@ def _room_for(attention: pl.DataFrame, lines: int) -> int:
 
 def _scope(results: Results) -> list[str]:
     book, experience = results.book, results.table("experience")
-    dates = experience["date"].drop_nulls() if "date" in experience.columns else ()
-    scope = [
-        f"{'Quotes' if book.has_selection else 'Policies'} from {day(dates.min())} to "
-        f"{day(dates.max())}."
-        if len(dates)
-        else "The book gives no dates, so the period is not known."
-    ]
+    scope = ["The book gives no dates, so the period is not known."]
+    if "date" in experience.columns and experience["date"].count():
+        first, last = experience.select(pl.min("date"), last=pl.max("date")).row(0)
+        rows = "Quotes" if book.has_selection else "Policies"
+        scope = [f"{rows} from {day(first)} to {day(last)}."]
     if book.has_amounts:
         scope.append(f"Amounts are in {book.currency or 'the currency of the data'}.")
     return scope

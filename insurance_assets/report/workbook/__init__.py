@@ -95,8 +95,10 @@ def _evidence(results: Results, verdicts: pl.DataFrame) -> dict[str, pl.DataFram
         table = results.table(model.asset("dispersion"))
         return table.select(pl.lit(model.response).alias("response"), *_DISPERSION)
 
-    sheets = {response: stacked(estimates, response) for response in results.book.responses}
-    return {"verdicts": verdicts, **sheets, "dispersion": stacked(dispersion)}
+    sheets = {"verdicts": verdicts}
+    for response in results.book.responses:
+        sheets[response] = stacked(estimates, response)
+    return sheets | {"dispersion": stacked(dispersion)}
 
 
 def _with_bands(relativities: pl.DataFrame, levels: pl.DataFrame) -> pl.DataFrame:

@@ -16,7 +16,9 @@ from insurance_assets.tariff.single import Risk, compiled, position
 from insurance_assets.tariff.tables import Factor, Slope
 
 _INPUT = {"bg_color": "#fff6d6", "border": 1, "border_color": "#b6bfc9", "align": "right"}
+_NOTE = {"font_color": "#566270", "text_wrap": True}
 _FIGURE = {"num_format": "#,##0.0000"}
+_BUILD_UP = "From cost to premium"
 _HOW = "Choose or type a value in each yellow cell. #N/A means that a value has no price."
 
 
@@ -59,7 +61,7 @@ class Calculator:
         return sheet
 
     def _frame(self) -> None:
-        sheet, grey = self._sheet, self._book.style(font_color="#566270", text_wrap=True)
+        sheet, grey = self._sheet, self._book.style(**_NOTE)
         sheet.hide_gridlines(2)
         sheet.fit_to_pages(1, 0)
         for column, width in enumerate((34, 22, 46, 3, 32, 14)):
@@ -79,7 +81,8 @@ class Calculator:
                 value, choices = (None if math.isnan(value) else value), self._numbers(name)
             # Text format, or a spreadsheet would run a level such as "=1+1" when it is chosen.
             style = _INPUT | {"num_format": "@" if is_label else "General"}
-            cell = self._line(name, value, self._hint(name, factor), **style)
+            shown = f"{name}_input" if name in self._tariff.figures else name  # as `score` has it
+            cell = self._line(shown, value, self._hint(name, factor), **style)
             self._offer(cell, name, choices, only=is_label and not factor.open)
             self._formulas.read(name, factor, cell)
         for peril in self._tariff.perils:
@@ -98,12 +101,17 @@ class Calculator:
         return [*sorted(edges | base), *[MISSING] * factor.allows_missing]
 
     def _hint(self, name: str, factor: Factor) -> str:
-        tables = (table for rating in self._tariff.ratings for table in rating.tables)
+        ratings = list(self._tariff.ratings)
+        tables = [table for rating in ratings for table in rating.tables]
+        places = {n for t in tables if t.new_levels for n in t.new_levels.coordinates or ()}
+        places -= {axis.factor for table in tables for axis in table.axes}
+        places -= {slope.factor for rating in ratings for slope in rating.slopes}
         rules = [t.new_levels for t in tables if t.new_levels and t.axes[0].factor == name]
         hints = {
             "Any number.": factor.kind == "number",
             "The premium in force; empty if there is none.": name == self._tariff.premium.current,
             f"Derived as {self._tariff.derived.get(name)}.": name in self._tariff.derived,
+            "It only places a new level, so it is not used here.": name in places,
             "A new level may be typed.": bool(rules),
             "Here it takes the mean; `score` uses its neighbours.": any(r.sites for r in rules),
         }
@@ -137,8 +145,8 @@ class Calculator:
             self._write(row, 1, result, bold=row == top, **_FIGURE)
 
     def _build_up(self, step: str, amount: Formula) -> str:
-        if not any(Name(earlier) in self._formulas.cells for earlier in list(BUILD_UP)[1:]):
-            self._heading("From cost to premium")
+        if self._section != _BUILD_UP:
+            self._heading(_BUILD_UP)
         words = "Claims cost" if step == "pure_premium" else f"After {BUILD_UP[step]}"
         return self._line(words, amount, **_FIGURE)
 
@@ -181,20 +189,21 @@ class Calculator:
     def _heading(self, text: str) -> None:
         for column, words in enumerate((text, None, None)):
             self._write(self._row + 1, column, words, **HEADING)
-        self._row += 2
+        self._row, self._section = self._row + 2, text
 
     def _line(self, name: str, value: Any, note: Any = None, **style: Any) -> str:
         """Write the next row, and give the address of its value."""
         self._write(self._row, 0, name, text_wrap=True)
         self._write(self._row, 1, value, **style)
-        self._write(self._row, 2, note or None, font_color="#566270", text_wrap=True, indent=1)
+        self._write(self._row, 2, note or None, **_NOTE, align="left", indent=1)
         self._row += 1
         return f"$B${self._row}"
 
     def _write(self, row: int, column: int, value: Any, **properties: Any) -> None:
         style = self._book.style(**properties) if properties else None
         if isinstance(value, Formula):
-            self._sheet.write_formula(row, column, f"={value.text}", style, value.result)
+            result = value.result if value.result == value.result else "#N/A"  # not NaN
+            self._sheet.write_formula(row, column, f"={value.text}", style, result)
         else:
             self._book.write(self._sheet, row, column, value, style)
 
