@@ -6,6 +6,7 @@ import polars as pl
 
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
+from insurance_assets.modelling.balance import BALANCES, balances
 from insurance_assets.modelling.rating_tables import build_tariff, inputs_of
 from insurance_assets.modelling.spec import specs
 from insurance_assets.pipeline import columns
@@ -85,7 +86,7 @@ def stages(book: Book) -> list[Stage]:
                 {name: {"required": False} for name in _OF_BUYERS if name in schema}
             ),
             compute=_compute,
-            checks=(*[MODELS_AGREE] * (len(book.responses) == 3),),
+            checks=(BALANCES, *[MODELS_AGREE] * (len(book.responses) == 3)),
             settings=(
                 *("quotes", "derived", "factors", "perils"),
                 *("models.risk_loading", "tariff.current", "premium"),
@@ -154,7 +155,8 @@ def _compute(inputs: Inputs) -> Output:
         headlines["mean_premium"] = details["build_up"]["amount"][-1]
     headlines["large_loss_loading"] = _large_loss_loading(tariff, averages)
     table = pl.DataFrame([*experience[["row", *(f"id.{n}" for n in book.quotes.id)]], *prices])
-    findings = [_models_agree(prices)] if len(book.responses) == 3 else []
+    findings = [balances(inputs, specs(book), table)]
+    findings += [_models_agree(prices)] if len(book.responses) == 3 else []
     return Output(
         table,
         details=details,
