@@ -10,12 +10,14 @@ from insurance_assets.report import pack
 from insurance_assets.stages.data import (
     experience,
     factor_levels,
+    hindsight,
     ledger,
     reconciliation,
     rejected_rows,
     sources,
 )
 from insurance_assets.stages.models import (
+    challenger,
     dispersion,
     elastic_net,
     factor_tests,
@@ -25,7 +27,14 @@ from insurance_assets.stages.models import (
     tariff,
     validation,
 )
-from insurance_assets.stages.results import large_losses, model_change, prices, scenarios
+from insurance_assets.stages.results import (
+    cost_bridge,
+    dislocation,
+    large_losses,
+    model_change,
+    prices,
+    scenarios,
+)
 from insurance_assets.stages.selection import (
     market_means,
     price_effects,
@@ -34,10 +43,20 @@ from insurance_assets.stages.selection import (
     sensitivity,
 )
 
-DATA = sources, rejected_rows, ledger, factor_levels, experience, reconciliation
+DATA = sources, rejected_rows, ledger, factor_levels, experience, reconciliation, hindsight
 SELECTION = propensity, selection_test, market_means, sensitivity, price_effects
-MODELS = frame, elastic_net, tariff, relativities, factor_tests, dispersion, shapes, validation
-RESULTS = large_losses, prices, scenarios, model_change
+MODELS = (
+    frame,
+    elastic_net,
+    tariff,
+    relativities,
+    factor_tests,
+    dispersion,
+    shapes,
+    challenger,
+    validation,
+)
+RESULTS = large_losses, prices, cost_bridge, dislocation, scenarios, model_change
 
 
 def stages(book: Book) -> list[Stage]:
@@ -52,4 +71,4 @@ def stages(book: Book) -> list[Stage]:
 
 
 def _of(modules: Iterable[ModuleType], book: Book) -> list[Stage]:
-    return list({s.key: s for module in modules for s in module.stages(book)}.values())
+    return [stage for module in modules for stage in module.stages(book)]

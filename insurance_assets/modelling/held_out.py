@@ -108,6 +108,9 @@ def _yardsticks(frame: ModelFrame) -> dict[str, Vector]:
         known = pl.when(pl.col("current") > 0).then("current")
         usual = training.select(known.mean()).item()
         means["current"] = _rescaled(known.fill_null(usual), training, held)
+    if frame.inputs.book.tariff.challenger:
+        eta = matched(frame.inputs.table(frame.spec.asset("challenger")), held["row"])["eta"]
+        means["boosted"] = frame.sample(holdout=True).for_buyers(eta.to_numpy())
     return means
 
 

@@ -42,6 +42,7 @@ BEATS_FLAT = Check("beats_flat", "On the hold-out, the tariff is no worse than o
 
 
 def stages(book: Book) -> list[Stage]:
+    judged = ("tariff", "relativities", "dispersion", "shapes")
     return [
         model_stage(
             spec,
@@ -49,9 +50,9 @@ def stages(book: Book) -> list[Stage]:
             "A row is a model, judged on the buyers in the hold-out.",
             SCHEMA,
             validate,
-            after=("tariff", "relativities", "dispersion", "shapes"),
+            after=judged + ("challenger",) * book.tariff.challenger,
             checks=(HAS_CLAIMS, BALANCE, BEATS_FLAT),
-            settings=("models.large_loss_cap",),
+            settings=("models.large_loss_cap", "tariff.challenger"),
             lineage={"actual": OUTCOME, "expected": ("tariff.relativity", "shapes.effect")},
             details={"comparisons": COMPARISONS, **diagnostics.SCHEMAS},
         )
