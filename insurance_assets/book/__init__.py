@@ -10,7 +10,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from insurance_assets.book.factors import Factor, check_factors
 from insurance_assets.book.file import explain, read_toml
 from insurance_assets.book.history import Development, Peril, Trend, check_history
-from insurance_assets.book.models import Models, Response, TariffSettings
+from insurance_assets.book.models import Models, Response, TariffSettings, check_models
 from insurance_assets.book.premium import Premium, check_premium
 from insurance_assets.book.schedule import Schedule
 from insurance_assets.book.section import Section, require
@@ -119,7 +119,8 @@ class Book(Section):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        for check in check_sources, check_selection, check_factors, check_history, check_premium:
+        of_data = check_sources, check_selection, check_factors, check_history
+        for check in (*of_data, check_models, check_premium):
             check(self)
         return self
 

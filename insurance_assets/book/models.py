@@ -1,15 +1,15 @@
 """`[models]` and `[tariff]`: how the models are fitted, and the tariff built from them."""
 
 from datetime import date as Date
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from insurance_assets.book.section import (
-    Names,
-    Section,
-    as_list,
-)
+from insurance_assets.book.section import Names, Section, as_list, require
+from insurance_assets.errors import suggestion
+
+if TYPE_CHECKING:
+    from insurance_assets.book import Book
 
 Response = Literal["frequency", "severity", "pure_premium"]
 
@@ -19,6 +19,7 @@ class Models(Section):
         None, min_length=1, description="What to model; by default, all that the data allows."
     )
     dispersion: Names | None = Field(None, description="The dispersion model's factors.")
+    dispersion_only: Names = Field((), description="Factors that move the variance, not the mean.")
     interactions: tuple[tuple[str, str], ...] = Field((), description="Pairs of factors to cross.")
     large_loss_cap: Annotated[float, Field(gt=0)] | Literal["auto"] | None = Field(
         None, description="The cap on each claim."
@@ -47,3 +48,25 @@ class TariffSettings(Section):
     tables: int = Field(0, ge=0, le=50, description="The most two-way tables to search for.")
     current: str | None = Field(None, description="The column of the annual premium in force.")
     challenger: bool = Field(False, description="Whether to fit a boosted model as a yardstick.")
+
+
+def check_models(book: "Book") -> None:
+    alone = book.models.dispersion_only
+    crossed = {name for pair in book.models.interactions for name in pair}
+    for name in alone:
+        said = f"[models] dispersion_only names {name!r}"
+        require(
+            name in book.factors, f"{said}, which is not a factor." + suggestion(name, book.factors)
+        )
+        factor = book.factors[name]
+        require(factor.kind != "credibility", f"{said}, which has too many levels for that")
+        require(
+            not (factor.control or factor.monotone or factor.fixed or factor.override),
+            f"{said}, so it cannot be a control, or be monotone, fixed or overridden",
+        )
+        require(name not in crossed, f"{said}, so it cannot be in an interaction")
+    rated = [book.factors, *(peril.factors for peril in book.perils.values() if peril.factors)]
+    require(
+        all(set(names) - set(alone) for names in rated),
+        "[models] dispersion_only leaves no factor for the mean",
+    )

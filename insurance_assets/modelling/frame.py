@@ -26,6 +26,10 @@ class ModelFrame:
     def detail(self, name: str) -> pl.DataFrame:
         return self.inputs.table(self.spec.asset("frame"), name)
 
+    def levels(self, factor: str, detail: str | None = None) -> pl.DataFrame:
+        """A factor's rows of `factor_levels`, or of one of that asset's details."""
+        return self.detail(detail or "levels").filter(factor=factor)
+
     @cached_property
     def figures(self) -> dict:
         return dict(self.inputs.headlines(self.spec.asset("frame")))
@@ -50,6 +54,11 @@ class ModelFrame:
     @cached_property
     def holdout(self) -> pl.DataFrame:
         return self.inputs.table(self.spec.asset("frame")).filter("holdout")
+
+    @cached_property
+    def covered(self) -> pl.DataFrame:
+        """The exposure, claims and codes of all training buyers, whether or not they claimed."""
+        return self.detail("cover") if self.spec.per_claim else self.training
 
     @property
     def folds(self) -> Index:

@@ -88,7 +88,8 @@ class Portfolio:
             offsets.append(pl.Series(f"offset_error.{k}", error))
         if (fixed := fixed_offset(spec, rows)) is not None:
             offsets.append(pl.Series("fixed", fixed))
-        coded = (f"{kind}.{name}" for name in spec.factors for kind in _CODED)
+        named = dict.fromkeys((*spec.factors, *spec.dispersion))
+        coded = (f"{kind}.{name}" for name in named for kind in _CODED)
         return rows.select(
             "row",
             "buyer",

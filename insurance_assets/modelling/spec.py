@@ -8,7 +8,14 @@ from insurance_assets.book import Book, Factor, Response
 
 Family = Literal["poisson", "gamma", "tweedie"]
 
-SETTINGS = ("factors", "perils", "models.interactions", "models.dispersion", "models.tweedie_power")
+SETTINGS = (
+    "factors",
+    "perils",
+    "models.interactions",
+    "models.dispersion",
+    "models.dispersion_only",
+    "models.tweedie_power",
+)
 """The book's keys that shape a model's frame."""
 
 # A response is a total for each unit of a size; then its family and variance power.
@@ -25,7 +32,8 @@ _MIDDLE_POWER = 1.5
 class ModelSpec:
     """One response of one peril: the rate `total` / `size`, with a log link.
 
-    `power` is None where it is to be estimated. `factors` holds each one's constraints.
+    `power` is None where it is to be estimated. `factors` are those of the mean, with their
+    constraints; `dispersion` names those of the dispersion.
     """
 
     peril: str | None
@@ -90,8 +98,9 @@ def spec_of(book: Book, response: Response, peril: str | None = None) -> ModelSp
     total, size, family, power = _RESPONSES[response]
     named = book.perils[peril].factors if peril else None
     # A control describes the period, so it belongs to every peril.
-    factors = {n: f for n, f in book.factors.items() if named is None or n in named or f.control}
-    spread = book.models.dispersion
+    own = {n: f for n, f in book.factors.items() if named is None or n in named or f.control}
+    spread, alone = book.models.dispersion, book.models.dispersion_only
+    factors = {name: factor for name, factor in own.items() if name not in alone}
     return ModelSpec(
         peril=peril,
         response=response,
@@ -101,7 +110,7 @@ def spec_of(book: Book, response: Response, peril: str | None = None) -> ModelSp
         power=power or book.models.tweedie_power,
         factors=factors,
         interactions=tuple(p for p in book.models.interactions if set(p) <= set(factors)),
-        dispersion=tuple(name for name in factors if spread is None or name in spread),
+        dispersion=tuple(name for name in own if spread is None or name in (*spread, *alone)),
         has_counts=book.has_counts,
         corrected=book.has_selection,
     )

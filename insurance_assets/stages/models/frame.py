@@ -14,6 +14,7 @@ from insurance_assets.modelling.spec import SETTINGS, ModelSpec, specs
 from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.keys import matched
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
+from insurance_assets.stages.data import factor_levels
 
 SCHEMA = pa.DataFrameSchema(
     {
@@ -38,7 +39,12 @@ VOLUMES = pa.DataFrameSchema(
         "claimants": col.amount("Policies with a claim, outside the hold-out."),
     }
 )
+COVER = SCHEMA.select_columns(["row", "exposure", "claim_count"])
+_OF_LEVELS = ("bins", "members", "overrides", "parents", "sites")
 DETAILS = {
+    "levels": factor_levels.SCHEMA,
+    **{name: factor_levels.DETAILS[name] for name in _OF_LEVELS},
+    "cover": COVER,
     "terms": terms.SCHEMA,
     "dispersion_terms": terms.SCHEMA,
     "slopes": SLOPES,
@@ -84,9 +90,13 @@ def _compute(inputs: Inputs, spec: ModelSpec) -> Output:
     rows = rows.hstack(_market_weight(portfolio, spec, covered, rows))
     if spec.family == "tweedie":
         rows = rows.hstack(_current(portfolio, rows))
+    coded = pl.col(r"^(factor|bin|value)\..*$")
     return Output(
         rows,
         {
+            "levels": inputs.table("factor_levels"),
+            **{name: inputs.table("factor_levels", name) for name in _OF_LEVELS},
+            **({"cover": covered.select(*COVER.columns, coded)} if spec.per_claim else {}),
             "terms": terms.to_table(own),
             "dispersion_terms": terms.to_table(portfolio.dispersion_terms(spec)),
             "slopes": slopes,

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 from insurance_assets.book import Book
+from insurance_assets.errors import BookError
 from insurance_assets.stages.models import (
     dispersion,
     elastic_net,
@@ -13,6 +14,7 @@ from insurance_assets.stages.models import (
     relativities,
     shapes,
 )
+from insurance_assets.stages.results import prices
 from tests.support import finding, run_stages, small_market, write_book
 
 MODELS = (elastic_net, relativities, factor_tests, dispersion, shapes)
@@ -119,3 +121,55 @@ def test_units_change_no_relativity_or_selection(tmp_path, policies):
         # A slope is stated for a round unit of its own, so only levels compare directly.
         a, b = (table.filter(kind="level")["relativity", "tariff", "upper"] for table in (a, b))
         np.testing.assert_allclose(a, b, rtol=1e-4)
+
+
+def test_a_factor_for_dispersion_alone_moves_the_variance_and_not_the_price(tmp_path):
+    rng, n = np.random.default_rng(0), 6000
+    zone, payer = rng.choice(["a", "b"], n), rng.choice(["annual", "monthly"], n, p=[0.6, 0.4])
+    shape = np.where(payer == "monthly", 1.0, 4.0)
+    paid = rng.gamma(shape, np.where(zone == "a", 1000, 1500) / shape)
+    rows = pl.DataFrame({"zone": zone, "payer": payer, "exposure": 1, "paid": paid})
+    rows = rows.with_columns(n=rng.integers(0, 2, n)).with_columns(
+        paid=pl.col("paid") * pl.col("n")
+    )
+    run = fitted(
+        tmp_path,
+        rows,
+        {"zone": "categorical", "payer": "categorical"},
+        (relativities, prices),
+        ON_THE_ROW | {"claim_amount": "paid"},
+        dispersion_only=["payer"],
+        responses=["frequency", "severity"],
+    )
+    assert set(run["severity/relativities"].table["factor"]) == {"zone"}
+    monthly = run["severity/dispersion"].table.filter(level="monthly").row(0, named=True)
+    assert monthly["lower"] < 4 < monthly["upper"] < 5
+    priced = run["prices"].table.hstack(rows["zone", "payer"]).filter(zone="a")
+    assert priced["pure_premium"].n_unique() == 1
+    spread = dict(priced["payer", "variance"].rows())
+    assert spread["monthly"] > 1.3 * spread["annual"]
+
+
+@pytest.mark.parametrize(
+    ("named", "cause"), [(["payor"], "nearest match is 'payer'"), (["zone", "payer"], "no factor")]
+)
+def test_a_factor_for_dispersion_alone_must_be_one_of_several(tmp_path, named, cause):
+    factors = {"zone": "categorical", "payer": "categorical"}
+    with pytest.raises(BookError, match=cause):
+        write_book(
+            tmp_path, "", quotes=ON_THE_ROW, factors=factors, models={"dispersion_only": named}
+        )
+
+
+@pytest.mark.parametrize("kind", ["pairs", "multiplier"])
+def test_a_books_bootstrap_gives_intervals_like_the_sandwichs(tmp_path, policies, kind):
+    plain, resampled = (
+        fitted(tmp_path, policies, {"region": "categorical"}, (relativities,), bootstrap=bootstrap)[
+            "frequency/relativities"
+        ].table.filter(status="estimated")
+        for bootstrap in (None, kind)
+    )
+    np.testing.assert_allclose(resampled["relativity"], plain["relativity"])
+    widths = [np.log(t["upper"] / t["lower"]).to_numpy() for t in (plain, resampled)]
+    np.testing.assert_allclose(*widths, rtol=0.2)
+    assert not np.allclose(*widths, rtol=1e-4)
