@@ -1,4 +1,4 @@
-"""The estimators. Each is imported when first used, as they bring in numba and scikit-learn."""
+"""Estimators and scorers. Each is imported when first used, as numba and scikit-learn are slow."""
 
 from importlib import import_module
 from typing import Any
@@ -7,9 +7,11 @@ _MODULES = {
     "BoulevardEBM": "estimators.boulevard",
     "ControlFunctionGLM": "estimators.control_function",
     "DebiasedGLM": "estimators.debiased",
+    "DevianceScorer": "estimators.scoring",
     "DoubleGLM": "estimators.double_glm",
     "DualSelectionDML": "estimators.dual_selection",
     "ElasticNetGLM": "estimators.elastic_net",
+    "GiniScorer": "estimators.scoring",
     "Heckman": "estimators.heckman",
     "PostSelectionGLM": "estimators.post_selection",
     "SelectionCorrectedElasticity": "estimators.elasticity",

@@ -1,5 +1,6 @@
-"""What users pass to an estimator (polars, pandas or arrays), checked and turned into codes."""
+"""A polars frame's columns as terms and codes."""
 
+import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,62 +11,15 @@ from numpy.typing import NDArray
 
 from insurance_assets.errors import DataError, suggestion
 from insurance_assets.stats.arrays import Index, Vector
+from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.design.terms import MISSING, Columns, Factor, Feature, Number, Terms
 
 # A numeric column of zeros and ones is a factor whose one term is named after the column.
 INDICATOR = ("0", "")
 
 
-def as_frame(table: Any, names: Sequence[str] | None = None) -> pl.DataFrame:
-    """A polars frame. An array's columns take `names`, else x0, x1 and so on."""
-    if isinstance(table, pl.LazyFrame):
-        return table.collect()
-    if isinstance(table, pl.DataFrame | dict):
-        return pl.DataFrame(table)
-    if hasattr(table, "iloc") and hasattr(table, "columns"):
-        return pl.DataFrame([_from_pandas(str(name), column) for name, column in table.items()])
-    array = np.asarray(table)
-    if array.ndim == 1:
-        array = array[:, None]
-    if array.ndim != 2:
-        raise DataError(f"X must have rows and columns, but its shape is {array.shape}.")
-    if names is not None and len(names) != array.shape[1]:
-        raise DataError(f"X has {array.shape[1]} columns, but the fit had {len(names)}.")
-    names = names or [f"x{j}" for j in range(array.shape[1])]
-    columns = (c.tolist() if c.dtype == object else c for c in array.T)
-    return pl.DataFrame(
-        [pl.Series(n, c, strict=False) for n, c in zip(names, columns, strict=True)]
-    )
-
-
-def _from_pandas(name: str, column: Any) -> pl.Series:
-    if column.dtype != "category":
-        return pl.Series(name, column)
-    labels = pl.Series(name, [str(level) for level in column.cat.categories] + [None], pl.String)
-    return labels.cast(pl.Enum(labels.drop_nulls())).gather(column.cat.codes.to_numpy(dtype=int))
-
-
-def as_floats(values: Any, name: str, rows: int) -> Vector:
-    """One number for each row, with NaN where it is missing."""
-    try:
-        vector = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{name} must be numbers: {error}.") from error
-    if vector.shape not in {(rows,), (rows, 1)}:
-        raise DataError(f"{name} has shape {vector.shape}, but X has {rows:,} rows.")
-    return vector.ravel()
-
-
-def as_vector(values: Any, name: str, rows: int, *, minimum: float | None = None) -> Vector:
-    """One finite number for each row."""
-    vector = as_floats(values, name, rows)
-    refuse_rows(~np.isfinite(vector), f"{name} is missing or infinite")
-    if minimum is not None:
-        refuse_rows(vector < minimum, f"{name} is below {minimum:g}")
-    return vector
-
-
 def refuse_rows(bad: NDArray[np.bool_], problem: str) -> None:
+    """Raise a `DataError` that counts the bad rows, if there are any."""
     if bad.any():
         raise DataError(
             f"{problem} on {bad.sum():,} of {len(bad):,} rows, first at position {bad.argmax()}. "
@@ -73,24 +27,21 @@ def refuse_rows(bad: NDArray[np.bool_], problem: str) -> None:
         )
 
 
-def as_clusters(groups: Any, rows: int) -> Index | None:
-    """Customer labels as numbers from zero up."""
-    if groups is None:
-        return None
-    labels = pl.Series(groups, strict=False)
-    if len(labels) != rows:
-        raise DataError(f"groups has {len(labels):,} values, but X has {rows:,} rows.")
-    labels = labels.fill_nan(None) if labels.dtype.is_float() else labels
-    refuse_rows(labels.is_null().to_numpy(), "groups is missing")
-    if labels.n_unique() < 2:
-        raise DataError("groups has one value only. Clustered errors need many customers.")
-    return labels.rank("dense").to_numpy().astype(np.int64) - 1
-
-
 def require_columns(frame: pl.DataFrame, names: Iterable[str]) -> None:
+    """Raise a `DataError` for the first name that the frame lacks."""
     for name in names:
         if name not in frame.columns:
             raise DataError(f"X has no column {name!r}.{suggestion(name, frame.columns)}")
+
+
+def refuse_dates(frame: pl.DataFrame, factors: Collection[str] = ()) -> None:
+    """A date would become a level for each day, which only those named as `factors` may."""
+    for name, dtype in frame.schema.items():
+        if dtype.is_temporal() and name not in factors:
+            raise DataError(
+                f"{name!r} is a {dtype.base_type()}, and would get a level for each value. "
+                "Turn it into a number, such as an age or a year, or leave it out."
+            )
 
 
 def learn_terms(
@@ -109,6 +60,7 @@ def learn_terms(
     """
     interacting = {name for pair in interactions for name in pair}
     require_columns(frame, [*categorical, *ordered, *controls, *interacting])
+    refuse_dates(frame, [*categorical, *ordered])
     weight = np.ones(frame.height) if weight is None else weight
     features: list[Feature] = []
     for column in frame:
@@ -148,11 +100,25 @@ def encode(terms: Terms, frame: pl.DataFrame) -> Columns:
     return columns
 
 
+def design_for(terms: Terms, frame: pl.DataFrame) -> Design:
+    """The design of new rows. A number that was only ever 0 or 1 in the fit is still a slope."""
+    require_columns(frame, [f.name for f in terms.features])
+
+    def outgrown(f: Feature) -> bool:
+        was_flag = isinstance(f, Factor) and f.levels == INDICATOR
+        return was_flag and not np.isin(numbers_of(frame[f.name]), (0, 1)).all()
+
+    features = tuple(Number(f.name) if outgrown(f) else f for f in terms.features)
+    terms = replace(terms, features=features)
+    return terms.design(encode(terms, frame), frame.height)
+
+
 def _is_numeric(column: pl.Series) -> bool:
     return column.dtype.is_numeric() or column.dtype == pl.Boolean
 
 
 def numbers_of(column: pl.Series) -> Vector:
+    """The column's values, with NaN where they are missing."""
     if not (_is_numeric(column) or column.dtype == pl.Null):
         raise DataError(f"{column.name!r} must be numbers, but is {column.dtype}.")
     values = column.cast(pl.Float64).to_numpy()
@@ -178,11 +144,26 @@ def levels_of(column: pl.Series) -> tuple[str, ...]:
     return tuple(sorted(present, key=lambda level: level == MISSING))
 
 
+def labels_among(column: pl.Series, levels: tuple[str, ...]) -> pl.Series:
+    """The column as text, spelt as the levels: 3 and 3.0 are one level, and True and true."""
+    labels = _labels(column)
+    strangers = set(labels.unique()) - set(levels)
+    if not strangers:
+        return labels
+    known = {_plain(level): level for level in reversed(levels)}
+    return labels.replace({label: known.get(_plain(label), label) for label in strangers})
+
+
+def _plain(label: str) -> str:
+    return {"True": "true", "False": "false"}.get(label) or re.sub(r"^(-?\d+)\.0+$", r"\1", label)
+
+
 def codes_of(column: pl.Series, levels: tuple[str, ...]) -> Index:
+    """Each row's position among the levels. A value that is none of them is refused."""
     dtype = column.dtype
     if isinstance(dtype, pl.Enum) and tuple(dtype.categories) == levels and not column.has_nulls():
         return column.to_physical().to_numpy()
-    labels = _labels(column)
+    labels = labels_among(column, levels)
     coded = labels.cast(pl.Enum(levels), strict=False)
     if coded.has_nulls():
         unseen = labels.filter(coded.is_null())

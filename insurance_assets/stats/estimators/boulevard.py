@@ -9,25 +9,20 @@ import polars as pl
 from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets import plots
-from insurance_assets.errors import suggestion
+from insurance_assets.errors import BookError, suggestion
 from insurance_assets.stats.arrays import Index, Vector
 from insurance_assets.stats.boulevard.model import Shape, fit_boulevard
 from insurance_assets.stats.design import frames
 from insurance_assets.stats.design.terms import MISSING, Columns, Factor, Terms, paired
 from insurance_assets.stats.dispersion.double_glm import estimate_power
-from insurance_assets.stats.estimators.base import (
-    PRICING_FAMILIES,
-    Data,
-    Model,
-    exposure_of,
-    variance_power,
-)
+from insurance_assets.stats.estimators.base import ROUTED, Model
+from insurance_assets.stats.estimators.data import Data
+from insurance_assets.stats.estimators.inputs import weights_of
+from insurance_assets.stats.estimators.settings import PRICING_FAMILIES, variance_power
 from insurance_assets.stats.glm.sandwich import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_BINS = 256
 
 
 @dataclass(frozen=True)
@@ -75,11 +70,39 @@ class _Bins:
 class BoulevardEBM(Model):
     """An additive model of binned factors, boosted by averaging, with intervals for its shapes.
 
-    By default it is the boosting's exact limit; `n_estimators` runs that many rounds instead.
-    Numbers are cut into at most `max_bins` (up to 256). Text columns are unordered unless in
-    `ordered`, and so are those in `categorical`. Smoothing is chosen from the data unless
-    `cut_probability` fixes it. `interactions` names pairs of columns.
+    Parameters
+    ----------
+    family : {"poisson", "gamma", "tweedie", "gaussian"}, default "poisson"
+    power : float, optional
+        The Tweedie power. By default it is estimated.
+    max_bins : int, default 64
+        The most bins for a number, up to 256.
+    n_estimators : int, optional
+        Rounds of boosting. By default, their exact limit.
+    cut_probability : float, optional
+        The chance that a tree cuts between two bins. By default it is chosen from the data.
+    categorical, ordered : sequence of str
+        Numbers that are codes, and factors whose levels have an order.
+    interactions : sequence of (str, str)
+        Pairs of columns that get a shape together.
+    confidence : float, default 0.95
+        The intervals' coverage.
+    random_state : int or None, default 0
+        For the trees.
+
+    Attributes
+    ----------
+    intercept_, power_, dispersion_ : float
+    feature_names_in_ : ndarray of str
+    n_features_in_ : int
+
+    References
+    ----------
+    Zhou and Hooker (2022), Boulevard: regularized stochastic gradient boosted trees and their
+    limiting distribution.
     """
+
+    __metadata_request__fit = ROUTED
 
     def __init__(
         self,
@@ -101,14 +124,32 @@ class BoulevardEBM(Model):
         self.confidence, self.random_state = confidence, random_state
 
     def fit(
-        self, X: Any, y: Any, exposure: Any = None, sample_weight: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        exposure: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        offset: Any = None,
     ) -> Self:
-        """`y` is each row's total. `groups` are customers. Sample weights are not counts."""
-        self._check_settings()
+        """Choose the smoothing, and fit every shape.
+
+        Parameters
+        ----------
+        X, y, exposure, sample_weight, groups, offset
+            As for `ElasticNetGLM.fit`. With `groups`, errors are clustered by customer.
+
+        Returns
+        -------
+        self
+        """
+        self._begin_fit()
         power = variance_power(self.family, self.power, ("gaussian", *PRICING_FAMILIES))
-        data = Data.check(X, y, power, exposure, sample_weight, groups)
+        data = Data.check(X, y, power, exposure, sample_weight, groups, offset)
         paired_names = [name for pair in self.interactions for name in pair]
         frames.require_columns(data.frame, [*self.categorical, *self.ordered, *paired_names])
+        frames.refuse_dates(data.frame, [*self.categorical, *self.ordered])
+        data.warn_of_guessed_order(X, self.ordered)
         self._bins: dict[str, _Bins] = {}
         self._factors = tuple(
             self._learn(column, data.exposure * data.sampling) for column in data.frame
@@ -125,21 +166,10 @@ class BoulevardEBM(Model):
             rounds=self.n_estimators,
             seed=self.random_state,
         )
-        self._remember(data.frame)
+        self._exposure_varied = bool(np.ptp(data.exposure))
         self.power_, self.intercept_ = sample.power, self._model.intercept
         self.dispersion_ = self._model.dispersion
-        return self
-
-    def _check_settings(self) -> None:
-        critical_value(self.confidence)
-        if not 2 <= self.max_bins <= _MOST_BINS:
-            raise ValueError(f"max_bins must be from 2 to {_MOST_BINS}, not {self.max_bins}.")
-        if self.n_estimators is not None and self.n_estimators < 1:
-            raise ValueError(f"n_estimators must be 1 or more, not {self.n_estimators}.")
-        if self.cut_probability is not None and not 0 < self.cut_probability < 1:
-            raise ValueError(
-                f"cut_probability must lie between 0 and 1, not {self.cut_probability}."
-            )
+        return self._end_fit(data.frame)
 
     def _learn(self, column: pl.Series, weight: Vector) -> Factor:
         name = column.name
@@ -164,22 +194,34 @@ class BoulevardEBM(Model):
             columns[f.name] = codes
         return columns
 
-    def predict(self, X: Any, exposure: Any = None) -> Vector:
-        """The expected total for each row: for one unit of exposure unless it is given."""
-        frame = self._frame(X)
-        eta = self._model.predictor(self._encode(frame), frame.height)
-        return (np.exp(eta) if self.power_ else eta) * exposure_of(exposure, frame.height)
+    def _rate(self, frame: pl.DataFrame, offset: Vector) -> Vector:
+        eta = self._model.predictor(self._encode(frame), frame.height) + offset
+        return np.exp(eta) if self.power_ else eta
 
     def predict_interval(
-        self, X: Any, exposure: Any = None, confidence: float = 0.9
+        self, X: Any, exposure: Any = None, confidence: float = 0.9, offset: Any = None
     ) -> pl.DataFrame:
-        """Where each row's total should fall, with the fit's own error. For Gaussian data only."""
+        """Where each row's total should fall, with the fit's own error. For Gaussian data only.
+
+        Parameters
+        ----------
+        X, exposure, offset
+            As for `predict`.
+        confidence : float, default 0.9
+            The share of totals that the intervals should hold.
+
+        Returns
+        -------
+        polars.DataFrame
+            `prediction`, `lower` and `upper`.
+        """
         frame = self._frame(X)
         if self.power_:
-            raise ValueError(
+            raise BookError(
                 "Prediction intervals need family='gaussian'. For claims, use DoubleGLM."
             )
-        centre, exposure = self.predict(frame, exposure), exposure_of(exposure, frame.height)
+        centre = self.predict(X, exposure, offset)
+        exposure = weights_of(exposure, "exposure", frame.height)
         uncertainty = self._model.predictor_variance(self._encode(frame), frame.height)
         margin = critical_value(confidence) * np.sqrt(
             exposure * (self.dispersion_ + exposure * uncertainty)
@@ -192,7 +234,7 @@ class BoulevardEBM(Model):
         check_is_fitted(self)
         name = feature if isinstance(feature, str) else paired(*feature)
         if name not in self._model.shapes:
-            raise ValueError(
+            raise BookError(
                 f"The model has no shape {name!r}.{suggestion(name, self._model.shapes)}"
             )
         return self._model.shapes[name]
@@ -200,7 +242,16 @@ class BoulevardEBM(Model):
     def shape_ci(self, feature: str | tuple[str, str]) -> pl.DataFrame:
         """Each bin's effect on the link's scale, its interval, and the band for the whole curve.
 
-        A pair's effect is what is left after its two factors' own.
+        Parameters
+        ----------
+        feature : str or (str, str)
+            A column, or a pair, whose effect is what is left after its two factors' own.
+
+        Returns
+        -------
+        polars.DataFrame
+            `level`, `effect`, `std_error`, `lower`, `upper`, `band_lower`, `band_upper` and
+            `exposure`; for a number, each bin's `x_min`, `x` and `x_max` too.
         """
         table = self._shape(feature).table(self.confidence)
         if isinstance(feature, str) and feature in self._bins:
@@ -210,7 +261,13 @@ class BoulevardEBM(Model):
         return table
 
     def significance_table(self) -> pl.DataFrame:
-        """For each shape, the test that the whole of it is flat."""
+        """For each shape, the test that the whole of it is flat.
+
+        Returns
+        -------
+        polars.DataFrame
+            `feature`, `pvalue`, `edf`, `cut_probability` and `significant`.
+        """
         check_is_fitted(self)
         table = self._model.significance().rename({"factor": "feature", "p_value": "pvalue"})
         return table.with_columns(

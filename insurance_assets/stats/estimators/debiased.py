@@ -8,11 +8,13 @@ import polars as pl
 from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets import plots
-from insurance_assets.stats.estimators.base import choose, estimate_table, relativity_table, warn
-from insurance_assets.stats.estimators.elastic_net import PenalisedModel
-from insurance_assets.stats.glm.bootstrap import Scheme, bootstrap_errors
+from insurance_assets.errors import BookError
+from insurance_assets.stats.estimators.deferred import Deferred
+from insurance_assets.stats.estimators.inputs import warn
+from insurance_assets.stats.estimators.penalised import PenalisedModel
+from insurance_assets.stats.estimators.summary import estimate_table, relativity_table, without_rows
+from insurance_assets.stats.glm.bootstrap import Scheme, bootstrap_inference
 from insurance_assets.stats.glm.debias import CROWDING_LIMIT, Errors, debias, upper_bounds
-from insurance_assets.stats.glm.sandwich import critical_value
 from insurance_assets.stats.penalised.elastic_net import Rule
 
 if TYPE_CHECKING:
@@ -22,8 +24,39 @@ if TYPE_CHECKING:
 class DebiasedGLM(PenalisedModel):
     """An elastic net with the penalty's bias taken out, and an interval for every term.
 
-    Takes `ElasticNetGLM`'s settings. `errors` is "robust" (clustered if `fit` gets `groups`) or
-    "model". `bootstrap` is "pairs", "multiplier" or "residual", for pivot intervals instead.
+    Parameters
+    ----------
+    family, power, alpha, l1_ratio, rule, cv, n_alphas, standardize
+        As for `ElasticNetGLM`.
+    categorical, ordered, controls, interactions, random_state
+        As for `ElasticNetGLM`.
+    errors : {"robust", "model"}, default "robust"
+        The sandwich, or the family's own variance.
+    bootstrap : {"pairs", "multiplier", "residual"}, optional
+        Take intervals from draws instead, but for levels with under 30 claims.
+    n_bootstrap : int, default 500
+    confidence : float, default 0.95
+        The intervals' coverage.
+
+    Attributes
+    ----------
+    intercept_, coef_, term_names_, alpha_, power_, path_
+        As for `ElasticNetGLM`, with the coefficients debiased.
+    penalized_coef_ : ndarray
+        The elastic net's own.
+    feature_names_in_ : ndarray of str
+    n_features_in_ : int
+
+    References
+    ----------
+    van de Geer, Bühlmann, Ritov and Dezeure (2014), On asymptotically optimal confidence regions
+    and tests for high-dimensional models.
+
+    Examples
+    --------
+    >>> model = DebiasedGLM(alpha=0).fit({"young": [0, 0, 1, 1] * 50}, [0, 2, 1, 3] * 50)
+    >>> model.summary()["coef"].exp().round(2).to_list()
+    [1.0, 2.0]
     """
 
     def __init__(
@@ -34,7 +67,7 @@ class DebiasedGLM(PenalisedModel):
         alpha: float | Sequence[float] | None = None,
         l1_ratio: float = 0.9,
         rule: Rule = "min",
-        cv: int = 5,
+        cv: Any = 5,
         n_alphas: int = 50,
         standardize: bool = True,
         categorical: Sequence[str] = (),
@@ -56,24 +89,38 @@ class DebiasedGLM(PenalisedModel):
         self.confidence, self.random_state = confidence, random_state
 
     def fit(
-        self, X: Any, y: Any, exposure: Any = None, sample_weight: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        exposure: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        offset: Any = None,
     ) -> Self:
-        """`y` is each row's total. `groups` are customers. Sample weights are not counts."""
-        choose("errors", self.errors, ("robust", "model"))
-        choose("bootstrap", self.bootstrap, (None, "pairs", "multiplier", "residual"))
-        critical_value(self.confidence)
+        """Fit the elastic net, and debias it.
+
+        Parameters
+        ----------
+        X, y, exposure, sample_weight, groups, offset
+            As for `ElasticNetGLM.fit`. With `groups`, errors are clustered by customer.
+
+        Returns
+        -------
+        self
+        """
         if self.bootstrap == "residual" and groups is not None:
-            raise ValueError("Residuals cannot be resampled by customer. Use bootstrap='pairs'.")
-        sample = self._sample(X, y, exposure, sample_weight, groups)
+            raise BookError("Residuals cannot be resampled by customer. Use bootstrap='pairs'.")
+        data, splits = self._read(X, y, exposure, sample_weight, groups, offset)
+        sample = self._sample(data)
         terms = sample.terms
-        penalised = terms.steps_to_levels @ self._penalise(sample)[1]
+        penalised = terms.steps_to_levels @ self._penalise(sample, splits)[1]
         fit = debias(sample, penalised, self.errors)
-        self._fit, self._selected = fit, penalised != 0
+        self._estimate, self._selected = without_rows(fit.estimate), penalised != 0
+        self._factor_tests = Deferred(fit.factor_tests)
         self._bounds = upper_bounds(sample, fit, self.confidence)
-        self._draws = None
-        if self.bootstrap:
-            draws = bootstrap_errors(fit, self.bootstrap, self.n_bootstrap, self.random_state)
-            self._draws = draws @ terms.to_raw_units.T
+        self._drawn = self.bootstrap and bootstrap_inference(
+            fit, self.bootstrap, self.n_bootstrap, self.random_state, self.confidence
+        )
         # A level without claims has no finite estimate, so it is predicted as the penalty has it.
         unbounded = np.isfinite(self._bounds) & ~fit.estimate.identified.fitted
         self._keep(terms, np.where(unbounded, penalised, fit.estimate.coef))
@@ -84,34 +131,41 @@ class DebiasedGLM(PenalisedModel):
                 f"p²/n is {fit.crowding:.2f}, above {CROWDING_LIMIT}: with so few rows for each "
                 "term, intervals may be too short. Use fewer terms."
             )
-        return self
+        return self._end_fit(data.frame)
 
     def summary(self) -> pl.DataFrame:
-        """A row for each term. One without claims has only `ci_upper`, a one-sided bound."""
+        """A row for each term.
+
+        Returns
+        -------
+        polars.DataFrame
+            `feature`, `coef`, `std_error`, `ci_lower`, `ci_upper`, `pvalue`, `status`, `selected`
+            and the `claims` in its level. One with none has only `ci_upper`, a one-sided bound.
+        """
         check_is_fitted(self)
-        table = estimate_table(self._fit.estimate, self.confidence)
-        if self._draws is not None:
-            coef, tail = table["coef"].to_numpy(), (1 - self.confidence) / 2
-            low, high = np.quantile(self._draws, [tail, 1 - tail], axis=0)
-            beyond = np.minimum(
-                (self._draws >= coef).sum(axis=0), (self._draws <= coef).sum(axis=0)
+        found = self._drawn or self._estimate.inference(self.confidence)
+        return (
+            estimate_table(self._estimate, found)
+            .with_columns(
+                ci_upper=np.fmin(found.upper, self._bounds),
+                selected=self._selected,
+                claims=found.claims,
             )
-            table = table.with_columns(
-                std_error=self._draws.std(axis=0, ddof=1) + 0 * coef,
-                ci_lower=coef - high,
-                ci_upper=coef - low,
-                pvalue=np.minimum(2 * (beyond + 1) / (len(self._draws) + 1), 1) + 0 * coef,
-            )
-        upper = np.fmin(table["ci_upper"].to_numpy(), self._bounds)
-        return table.with_columns(ci_upper=upper, selected=self._selected).fill_nan(None)
+            .fill_nan(None)
+        )
 
     def factor_tests(self) -> pl.DataFrame:
-        """For each factor and interaction, the test that all its terms are zero."""
+        """For each factor and interaction, the test that all its terms are zero.
+
+        Returns
+        -------
+        polars.DataFrame
+            `feature`, `statistic`, `df` and `pvalue`.
+        """
         check_is_fitted(self)
-        return self._fit.factor_tests().rename({"factor": "feature", "p_value": "pvalue"})
+        return self._factor_tests.get().rename({"factor": "feature", "p_value": "pvalue"})
 
     def plot_forest(self) -> "Figure":
         """Each term's relativity and interval."""
-        return plots.forest(
-            relativity_table(self._terms, self.summary()), title="Debiased relativities"
-        )
+        summary = self.summary()
+        return plots.forest(relativity_table(self._terms, summary), title="Debiased relativities")

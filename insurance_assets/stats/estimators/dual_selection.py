@@ -1,29 +1,28 @@
 """The public estimator of treatment effects under several selections."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
 import polars as pl
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from insurance_assets.errors import DataError, InferenceWarning
+from insurance_assets.errors import BookError, DataError
 from insurance_assets.stats.arrays import Index, Mask
 from insurance_assets.stats.design.frames import (
-    as_clusters,
-    as_frame,
     codes_of,
     levels_of,
     numbers_of,
+    refuse_dates,
     refuse_rows,
 )
 from insurance_assets.stats.design.terms import MISSING
 from insurance_assets.stats.effects.dual_selection import Problem, read_selections
+from insurance_assets.stats.estimators.base import Estimator
+from insurance_assets.stats.estimators.folds import cross_fitting_folds
+from insurance_assets.stats.estimators.inputs import as_clusters, as_frame, require_aligned, warn
 from insurance_assets.stats.estimators.selected import (
     as_columns,
-    as_folds,
     as_seen,
     where_seen,
     with_instruments,
@@ -39,25 +38,51 @@ _MULTIPLIED = (
 )
 
 
-class DualSelectionDML(BaseEstimator):
+class DualSelectionDML(Estimator):
     """The effect of a categorical treatment on an outcome that is seen after several selections.
 
     The treatment must be as good as random given X. With instruments, selection may depend on
     what is hidden, provided that the treatment's effect does not; without them it may not.
 
-    `estimand` is "ate" (over everyone) or "atet" (over those who had each treatment). Each level
-    of the treatment is compared with the first. `boosted` adds trees to the additive nuisance
-    models, to find interactions.
+    Parameters
+    ----------
+    estimand : {"ate", "atet"}, default "ate"
+        The effect over everyone, or over those who had each treatment.
+    boosted : bool, default True
+        Add trees to the additive nuisance models, to find interactions.
+    cv : int or splitter, default 5
+        The folds for cross-fitting. A splitter must test each row once.
+    clip_quantile : float, default 0.005
+        Estimated chances are raised to this quantile of them, so that no weight explodes.
+    confidence : float, default 0.95
+        The intervals' coverage.
+    random_state : int or None, default 0
+        For the folds.
 
-    Attributes: `treatments_`, and `effect_` and `std_error_` for each of them but the first.
+    Attributes
+    ----------
+    treatments_ : tuple of str
+        The treatment's levels. Each is compared with the first.
+    effect_, std_error_ : ndarray
+        For each of them but the first.
+    feature_names_in_ : ndarray of str
+    n_features_in_ : int
+
+    References
+    ----------
+    Dolgikh and Potanin, arXiv:2511.12640.
     """
+
+    __metadata_request__fit = dict.fromkeys(
+        ("treatment", "selections", "instruments", "groups"), True
+    )
 
     def __init__(
         self,
         *,
         estimand: Literal["ate", "atet"] = "ate",
         boosted: bool = True,
-        cv: int = 5,
+        cv: Any = 5,
         clip_quantile: float = 0.005,
         confidence: float = 0.95,
         random_state: int | None = 0,
@@ -79,13 +104,31 @@ class DualSelectionDML(BaseEstimator):
         instruments: Any = None,
         groups: Any = None,
     ) -> Self:
-        """Fit on all rows, with y missing where it is not seen.
+        """Cross-fit the controls and the outcome, and estimate each effect.
 
-        `selections` has a column for each: a flag or a few ordered numbers. A later one may be
-        missing where an earlier one failed.
+        Parameters
+        ----------
+        X : frame, array or sparse matrix
+            Every row, selected or not.
+        y : array-like
+            The outcome; missing where it is not seen.
+        treatment : array-like
+            Each row's level.
+        selections : frame or array
+            A column for each: a flag or a few ordered numbers. A later one may be missing where an
+            earlier one failed.
+        instruments : frame or array-like, optional
+            Columns that move the selections but not the outcome.
+        groups : array-like, optional
+            Each row's customer, for clustered errors.
+
+        Returns
+        -------
+        self
         """
-        if self.estimand not in ("ate", "atet"):
-            raise ValueError(f"estimand must be 'ate' or 'atet', not {self.estimand!r}.")
+        self._begin_fit()
+        given = {"treatment": treatment, "selections": selections, "instruments": instruments}
+        require_aligned(X=X, y=y, groups=groups, **given)
         frame = as_frame(X)
         rows = frame.height
         seen = as_seen(y, None, rows)
@@ -96,11 +139,11 @@ class DualSelectionDML(BaseEstimator):
         columns = {c.name: numbers_of(c) for c in as_columns(selections, "selections", rows)}
         link = link_for(y[seen])
         if instruments is None:
-            message = "There are no instruments, so selection on anything hidden is not corrected."
-            warnings.warn(message, InferenceWarning, stacklevel=2)
+            warn("There are no instruments, so selection on anything hidden is not corrected.")
         elif link == "log":
-            warnings.warn(_MULTIPLIED, InferenceWarning, stacklevel=2)
+            warn(_MULTIPLIED)
         wide = None if instruments is None else with_instruments(frame, instruments)
+        refuse_dates(frame if wide is None else wide)
         problem = Problem(
             Predictors.of(frame, rows),
             None if wide is None else Predictors.of(wide, rows),
@@ -114,7 +157,7 @@ class DualSelectionDML(BaseEstimator):
             self.clip_quantile,
         )
         rng = np.random.default_rng(self.random_state)
-        folds, halves = (as_folds(count, rows, clusters, rng) for count in (self.cv, 2))
+        folds, halves = (cross_fitting_folds(count, seen, clusters, rng) for count in (self.cv, 2))
         scores = problem.scores(folds, halves == 1)
 
         # Each effect is an average over some rows: all of them, or those with its treatment.
@@ -130,22 +173,38 @@ class DualSelectionDML(BaseEstimator):
         ratios, self._shrinkage = problem.mills_ratios()
         self._gap = np.sum(among * (ratios[:, 1:] - ratios[:, :1]), axis=0) / among.sum(0)
         self._variance = scores.residual_variance
-        return self
+        return self._end_fit(frame)
 
     def summary(self) -> pl.DataFrame:
-        """A row for each treatment but the first."""
+        """A row for each treatment but the first.
+
+        Returns
+        -------
+        polars.DataFrame
+            `feature`, `coef`, `std_error`, `ci_lower`, `ci_upper` and `pvalue`.
+        """
         check_is_fitted(self)
         return self._table(0.0)
 
     def sensitivity(self, rhos: Sequence[float] = (-0.5, -0.25, 0.0, 0.25, 0.5)) -> pl.DataFrame:
-        """The summary if the outcome's noise still had correlation `rho` with being seen.
+        """The summary if the outcome's noise were still correlated with being seen.
 
         By Heckman's formula, each treatment's mean is then off by ρσ times its Mills ratio, so an
         effect moves as far as its treatment changes who is seen.
+
+        Parameters
+        ----------
+        rhos : sequence of float
+            The correlations ρ.
+
+        Returns
+        -------
+        polars.DataFrame
+            `rho`, and the columns of `summary`.
         """
         check_is_fitted(self)
         if max(map(abs, rhos)) > 1:
-            raise ValueError("rhos are correlations, from -1 to 1.")
+            raise BookError("rhos are correlations, from -1 to 1.")
         return pl.concat(
             self._table(rho).select(pl.lit(float(rho)).alias("rho"), pl.all()) for rho in rhos
         )

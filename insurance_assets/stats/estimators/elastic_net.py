@@ -1,32 +1,76 @@
-"""ElasticNetGLM, and the settings that the estimators built on it share."""
+"""ElasticNetGLM."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
 from sklearn.utils.validation import check_is_fitted
 
-from insurance_assets.stats.arrays import Vector
-from insurance_assets.stats.dispersion.double_glm import estimate_power
-from insurance_assets.stats.estimators.base import (
-    PRICING_FAMILIES,
-    Data,
-    LogLinearModel,
-    choose,
-    variance_power,
-    warn,
-)
+from insurance_assets.stats.estimators.inputs import warn
+from insurance_assets.stats.estimators.penalised import PenalisedModel
 from insurance_assets.stats.estimators.summary import coefficient_table
 from insurance_assets.stats.glm.identify import identify
-from insurance_assets.stats.glm.sample import Sample
-from insurance_assets.stats.penalised.elastic_net import ElasticNet, Rule, random_folds
-from insurance_assets.stats.penalised.revalidation import Choice
+from insurance_assets.stats.penalised.elastic_net import Rule
 
 
-class PenalisedModel(LogLinearModel):
-    """The elastic net's settings, and its fit."""
+class ElasticNetGLM(PenalisedModel):
+    """A Poisson, Gamma or Tweedie GLM with a log link and an elastic-net penalty.
+
+    Parameters
+    ----------
+    family : {"poisson", "gamma", "tweedie"}, default "poisson"
+    power : float, optional
+        The Tweedie power, between 1 and 2. By default it is estimated.
+    alpha : float or sequence of float, optional
+        A penalty for each unit of exposure, or a grid to cross-validate. By default a grid is
+        made, and a level with few claims is also held to its base by a prior worth ten.
+    l1_ratio : float, default 0.9
+        The lasso's share of the penalty. The rest is ridge.
+    rule : {"min", "1se"}, default "min"
+        The penalty with the least held-out deviance, or the largest within an error of that.
+    cv : int, splitter or list of (train, test), default 5
+        A number gives random folds that keep each customer whole.
+    n_alphas : int, default 50
+        The length of the default grid, which is extended while the deviance still falls.
+    standardize : bool, default True
+        Penalise numbers per standard deviation. Levels and flags never are.
+    categorical : sequence of str
+        Numbers that are codes. Text columns are always factors.
+    ordered : sequence of str
+        Factors that are penalised by their steps, so that neighbouring levels can merge.
+    controls : sequence of str
+        Columns that are not penalised.
+    interactions : sequence of (str, str)
+        Pairs of columns.
+    random_state : int or None, default 0
+        For the folds.
+
+    Attributes
+    ----------
+    intercept_ : float
+    coef_ : ndarray
+        Log relativities: each level against its base, and each number per unit.
+    term_names_ : list of str
+        The names of `coef_`.
+    alpha_, power_ : float
+        The penalty and the variance power that were used.
+    path_ : polars.DataFrame or None
+        The cross-validated deviance at each penalty.
+    feature_names_in_ : ndarray of str
+    n_features_in_ : int
+
+    References
+    ----------
+    Zou and Hastie (2005), Regularization and variable selection via the elastic net.
+
+    Examples
+    --------
+    >>> X = {"region": ["north", "south"] * 50}
+    >>> model = ElasticNetGLM(alpha=0).fit(X, [1, 3] * 50, exposure=[2.0] * 100)
+    >>> model.predict({"region": ["north", "south"]}).round(2)
+    array([0.5, 1.5])
+    """
 
     def __init__(
         self,
@@ -36,7 +80,7 @@ class PenalisedModel(LogLinearModel):
         alpha: float | Sequence[float] | None = None,
         l1_ratio: float = 0.9,
         rule: Rule = "min",
-        cv: int = 5,
+        cv: Any = 5,
         n_alphas: int = 50,
         standardize: bool = True,
         categorical: Sequence[str] = (),
@@ -52,69 +96,52 @@ class PenalisedModel(LogLinearModel):
         self.controls, self.interactions = controls, interactions
         self.random_state = random_state
 
-    def _sample(self, X: Any, y: Any, exposure: Any, sample_weight: Any, groups: Any) -> Sample:
-        choose("rule", self.rule, ("min", "1se"))
-        if not 0 <= self.l1_ratio <= 1:
-            raise ValueError(f"l1_ratio must lie from 0 to 1, not {self.l1_ratio}.")
-        if self.alpha is not None and not np.all(
-            np.isfinite(self.alpha) & (np.asarray(self.alpha) >= 0)
-        ):
-            raise ValueError(f"alpha must be zero or more, not {self.alpha}.")
-        if self.cv < 2 or self.n_alphas < 1:
-            raise ValueError("cv must be 2 or more, and n_alphas 1 or more.")
-        power = variance_power(self.family, self.power, PRICING_FAMILIES)
-        data = Data.check(X, y, power, exposure, sample_weight, groups)
-        self._remember(data.frame)
-        sample = data.sample(
-            data.terms(
-                categorical=self.categorical,
-                ordered=self.ordered,
-                controls=self.controls,
-                interactions=self.interactions,
-            )
-        )
-        if self.family == "tweedie" and self.power is None:
-            sample = replace(sample, power=estimate_power(sample))
-        self.power_ = sample.power
-        return sample
-
-    def _penalise(self, sample: Sample) -> tuple[ElasticNet, Vector, Choice | None]:
-        """The net and its step-coded fit, at the penalty given or cross-validated."""
-        net, start, choice = ElasticNet(sample, self.l1_ratio, self.standardize), None, None
-        self.path_: pl.DataFrame | None = None
-        if self.alpha is not None and np.ndim(self.alpha) == 0:
-            self.alpha_ = float(np.asarray(self.alpha))
-        else:
-            grid = int(self.n_alphas) if self.alpha is None else np.asarray(self.alpha, float)
-            folds = random_folds(sample.customers, self.cv, self.random_state)
-            path = net.cross_validate(folds, grid)
-            choice = Choice(path, folds, self.rule)
-            self.path_, chosen = path.table(sample.terms.penalised), path.chosen(self.rule)
-            self.alpha_, start = float(path.alphas[chosen]), path.coefs[chosen]
-        return net, net.fit(self.alpha_, start), choice
-
-
-class ElasticNetGLM(PenalisedModel):
-    """A Poisson, Gamma or Tweedie GLM with a log link and an elastic-net penalty.
-
-    `alpha` is a penalty, or a grid to cross-validate; by default `n_alphas` are tried. Text
-    columns are factors, and so are those in `categorical`. Those in `ordered` are penalised by
-    their steps, so neighbouring levels can merge. `controls` are not penalised. With
-    `standardize`, numbers are penalised per standard deviation; levels and flags never are.
-    """
-
     def fit(
-        self, X: Any, y: Any, exposure: Any = None, sample_weight: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        exposure: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        offset: Any = None,
     ) -> Self:
-        """`y` is each row's total. `groups` are customers, whom the folds keep whole."""
-        sample = self._sample(X, y, exposure, sample_weight, groups)
-        coef = self._penalise(sample)[1]
+        """Choose the penalty, unless it is given, and fit.
+
+        Parameters
+        ----------
+        X : frame, array or sparse matrix
+            A missing value is a level, or a term of its own.
+        y : array-like
+            Each row's total, not its rate.
+        exposure : array-like, optional
+            Years, or durations. For severity, the number of claims.
+        sample_weight : array-like, optional
+            Sampling weights, whose scale does not matter. They are not counts.
+        groups : array-like, optional
+            Each row's customer.
+        offset : array-like, optional
+            A known part of the log rate.
+
+        Returns
+        -------
+        self
+        """
+        data, splits = self._read(X, y, exposure, sample_weight, groups, offset)
+        sample = self._sample(data)
+        coef = self._penalise(sample, splits)[1]
         self._keep(sample.terms, sample.terms.steps_to_levels @ coef)
         warn(*identify(sample).aliasing())
-        return self
+        return self._end_fit(data.frame)
 
     def summary(self) -> pl.DataFrame:
-        """Penalised coefficients have no valid errors, so those columns are null."""
+        """A row for each term.
+
+        Returns
+        -------
+        polars.DataFrame
+            `feature`, `coef` and `selected`. Penalised coefficients have no valid errors, so the
+            other columns are null.
+        """
         check_is_fitted(self)
         coef = np.append(self.intercept_, self.coef_)
         table = coefficient_table(

@@ -1,39 +1,57 @@
 """The public Heckman two-step estimator."""
 
-import warnings
 from typing import Any, Literal, Self
 
 import numpy as np
 import polars as pl
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from insurance_assets.errors import DataError, InferenceWarning
-from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
-from insurance_assets.stats.design.frames import as_clusters, as_frame, encode, learn_terms
-from insurance_assets.stats.design.matrix import Design
+from insurance_assets.errors import DataError
+from insurance_assets.stats.arrays import Matrix, Vector
+from insurance_assets.stats.design.frames import design_for, encode, learn_terms
 from insurance_assets.stats.design.terms import Terms
+from insurance_assets.stats.estimators.base import Estimator
+from insurance_assets.stats.estimators.inputs import as_clusters, as_frame, require_aligned, warn
 from insurance_assets.stats.estimators.selected import as_seen, where_seen, with_instruments
+from insurance_assets.stats.estimators.settings import choose
 from insurance_assets.stats.estimators.summary import coefficient_table
-from insurance_assets.stats.glm.identify import independent_terms
-from insurance_assets.stats.glm.losses import ProbitLoss
-from insurance_assets.stats.glm.sandwich import invert, outer_scores, wald_test
-from insurance_assets.stats.glm.solver import Objective, Penalty, minimise
 from insurance_assets.stats.sample_selection.control_function import STRONG_INSTRUMENT
 from insurance_assets.stats.sample_selection.heckman import second_step
+from insurance_assets.stats.sample_selection.probit import fit_first_stage
 
 _RIDGE = 1e-5  # keeps a level that is never or always selected at a finite index
 
 
-class Heckman(BaseEstimator):
+class Heckman(Estimator):
     """A linear model of an outcome that is seen only on selected rows, by Heckman's two steps.
 
     The errors of the outcome and of the selection are taken to be jointly normal, so use it for
     something like log severity. The selection probit has X and the instruments.
 
-    Attributes: `intercept_` and `coef_` (for `feature_names_`; NaN if aliased), `sigma_`, `rho_`
-    (the errors' correlation) and `first_stage_f_`.
+    Parameters
+    ----------
+    confidence : float, default 0.95
+        The intervals' coverage.
+
+    Attributes
+    ----------
+    intercept_, coef_ : float, ndarray
+        The outcome's; NaN if aliased.
+    feature_names_ : list of str
+        The names of `coef_`.
+    sigma_, rho_ : float
+        The outcome's noise, and its correlation with the selection's.
+    first_stage_f_ : float
+        The instruments' strength. Under 10 is weak.
+    feature_names_in_ : ndarray of str
+    n_features_in_ : int
+
+    References
+    ----------
+    Heckman (1979), Sample selection bias as a specification error.
     """
+
+    __metadata_request__fit = dict.fromkeys(("instruments", "bound", "groups"), True)
 
     def __init__(self, *, confidence: float = 0.95) -> None:
         self.confidence = confidence
@@ -41,10 +59,27 @@ class Heckman(BaseEstimator):
     def fit(
         self, X: Any, y: Any, *, instruments: Any = None, bound: Any = None, groups: Any = None
     ) -> Self:
-        """Fit on all rows, selected or not. Without `bound`, the selected are those with a y.
+        """Fit the selection, and then the outcome.
 
-        `groups` labels customers, and gives clustered errors in place of Heckman's own.
+        Parameters
+        ----------
+        X : frame, array or sparse matrix
+            Every quote, bound or not.
+        y : array-like
+            The outcome, where it is seen.
+        instruments : frame or array-like, optional
+            Columns that move the selection but not the outcome.
+        bound : array-like, optional
+            Flags the rows that were selected. By default, those with a y.
+        groups : array-like, optional
+            Each row's customer, for clustered errors.
+
+        Returns
+        -------
+        self
         """
+        self._begin_fit()
+        require_aligned(X=X, y=y, instruments=instruments, bound=bound, groups=groups)
         frame = as_frame(X)
         seen = as_seen(y, bound, frame.height)
         if seen.all():
@@ -54,14 +89,16 @@ class Heckman(BaseEstimator):
 
         self._terms, chooser = learn_terms(frame, seen.astype(float)), learn_terms(wide)
         probit = chooser.design(encode(chooser, wide), frame.height)
-        coef, covariance = _probit(probit, seen, clusters)
-        tested = (np.arange(len(coef)) >= len(self._terms)) & ~np.isnan(coef)
-        statistic, df, _ = wald_test(coef[tested], covariance[np.ix_(tested, tested)])
-        self.first_stage_f_ = statistic / df if df else np.nan
-        if not self.first_stage_f_ >= STRONG_INSTRUMENT:
-            lack = f"The instruments are weak (F = {self.first_stage_f_:.1f})"
-            message = f"{lack if df else 'There is no instrument'}, so the correction rests on "
-            warnings.warn(message + "normal errors alone.", InferenceWarning, stacklevel=2)
+        tested = np.arange(len(chooser)) >= len(self._terms)
+        first = fit_first_stage(
+            probit, seen, tested, clusters, ridge=_RIDGE, robust=clusters is not None
+        )
+        coef, covariance = np.where(first.aliased, np.nan, first.coef), first.covariance
+        self.first_stage_f_ = strength = first.f_statistic or np.nan
+        if not strength >= STRONG_INSTRUMENT:
+            weak = f"The instruments are weak (F = {strength:.1f})"
+            lack = "There is no instrument" if np.isnan(strength) else weak
+            warn(f"{lack}, so the correction rests on normal errors alone.")
 
         fitted = second_step(
             self._terms.design(encode(self._terms, frame), frame.height).take(seen),
@@ -79,38 +116,29 @@ class Heckman(BaseEstimator):
         self.feature_names_, self.intercept_, self.coef_ = names[1:-1], float(raw[0]), raw[1:-1]
         self.sigma_, self.rho_, self._coef = fitted.sigma, fitted.rho, fitted.coef[:-1]
         if abs(self.rho_) > 1:
-            message = f"The correlation comes out at {self.rho_:.2f}: the model does not fit."
-            warnings.warn(message, InferenceWarning, stacklevel=2)
-        return self
+            warn(f"The correlation comes out at {self.rho_:.2f}: the model does not fit.")
+        return self._end_fit(frame)
 
     def predict(self, X: Any) -> Vector:
         """The mean outcome of everyone with these columns, selected or not."""
-        check_is_fitted(self)
-        frame = as_frame(X, [feature.name for feature in self._terms.features])
-        design = self._terms.design(encode(self._terms, frame), frame.height)
-        return design.matvec(np.nan_to_num(self._coef))
+        frame = self._frame(X)
+        return design_for(self._terms, frame).matvec(np.nan_to_num(self._coef))
 
     def summary(self, equation: Literal["outcome", "selection"] = "outcome") -> pl.DataFrame:
-        """A row for each term. The outcome's last row, `inverse_mills`, tests for selection."""
+        """A row for each term. The outcome's last row, `inverse_mills`, tests for selection.
+
+        Parameters
+        ----------
+        equation : {"outcome", "selection"}, default "outcome"
+
+        Returns
+        -------
+        polars.DataFrame
+            `feature`, `coef`, `std_error`, `ci_lower`, `ci_upper` and `pvalue`.
+        """
         check_is_fitted(self)
-        if equation not in self._equations:
-            raise ValueError(f"equation must be 'outcome' or 'selection', not {equation!r}.")
+        choose("equation", equation, self._equations)
         return coefficient_table(*self._equations[equation], self.confidence)
-
-
-def _probit(design: Design, seen: Mask, clusters: Index | None) -> tuple[Vector, Matrix]:
-    """Coefficients, NaN where aliased, and their covariance."""
-    keep = independent_terms(design)
-    used, loss = design.select(keep), ProbitLoss(seen.astype(float))
-    ridge = _RIDGE * np.eye(used.width)
-    solution = minimise(Objective(used, loss), Penalty(quadratic=ridge))
-    eta = solution.point.eta
-    own = invert(used.gram(loss.curvature(eta)) + ridge)
-    if clusters is not None:
-        own = own @ outer_scores(used, loss.evaluate(eta)[1], clusters) @ own
-    coef, covariance = np.full(design.width, np.nan), np.zeros((design.width, design.width))
-    coef[keep], covariance[np.ix_(keep, keep)] = solution.coef, own
-    return coef, covariance
 
 
 def _in_raw_units(

@@ -8,10 +8,11 @@ import polars as pl
 from sklearn.utils.validation import check_is_fitted
 
 from insurance_assets.stats.arrays import Mask, Vector
-from insurance_assets.stats.estimators.base import choose, warn
-from insurance_assets.stats.estimators.elastic_net import PenalisedModel
+from insurance_assets.stats.estimators.folds import among
+from insurance_assets.stats.estimators.inputs import warn
+from insurance_assets.stats.estimators.penalised import PenalisedModel
 from insurance_assets.stats.glm.identify import identify
-from insurance_assets.stats.glm.sandwich import critical_value, two_sided
+from insurance_assets.stats.glm.sandwich import two_sided
 from insurance_assets.stats.penalised.conditional import (
     Condition,
     Tests,
@@ -24,10 +25,31 @@ from insurance_assets.stats.penalised.elastic_net import Rule, random_folds
 class PostSelectionGLM(PenalisedModel):
     """Tests and intervals for the terms that an elastic net selected, given that it did.
 
-    Takes `ElasticNetGLM`'s settings, and predicts as it does. `condition` is "selected" (given
-    only this term's selection; the full model's coefficient), "active_set" (given the whole
-    selection; the selected model's coefficient) or "split" (select on half of the customers,
-    test on the rest). An ordered factor's terms are steps between neighbouring levels.
+    It predicts as `ElasticNetGLM` does. An ordered factor's terms are steps between neighbours.
+
+    Parameters
+    ----------
+    family, power, alpha, l1_ratio, rule, cv, n_alphas, standardize
+        As for `ElasticNetGLM`.
+    categorical, ordered, controls, interactions, random_state
+        As for `ElasticNetGLM`.
+    condition : {"selected", "active_set", "split"}, default "selected"
+        Given only this term's selection, for its coefficient in the full model; given the whole
+        selection, for that in the selected model; or select on half of the customers, and test on
+        the rest.
+    confidence : float, default 0.95
+        The intervals' coverage.
+
+    Attributes
+    ----------
+    intercept_, coef_, term_names_, alpha_, power_, path_
+        As for `ElasticNetGLM`.
+    feature_names_in_ : ndarray of str
+    n_features_in_ : int
+
+    References
+    ----------
+    Lee, Sun, Sun and Taylor (2016), Exact post-selection inference, with application to the lasso.
     """
 
     def __init__(
@@ -38,7 +60,7 @@ class PostSelectionGLM(PenalisedModel):
         alpha: float | Sequence[float] | None = None,
         l1_ratio: float = 0.9,
         rule: Rule = "min",
-        cv: int = 5,
+        cv: Any = 5,
         n_alphas: int = 50,
         standardize: bool = True,
         categorical: Sequence[str] = (),
@@ -57,19 +79,40 @@ class PostSelectionGLM(PenalisedModel):
         self.condition, self.confidence, self.random_state = condition, confidence, random_state
 
     def fit(
-        self, X: Any, y: Any, exposure: Any = None, sample_weight: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        exposure: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        offset: Any = None,
     ) -> Self:
-        """`y` is each row's total. `groups` are customers. Sample weights are not counts."""
-        choose("condition", self.condition, ("selected", "active_set", "split"))
-        critical_value(self.confidence)
-        sample = self._sample(X, y, exposure, sample_weight, groups)
+        """Fit the elastic net, and test what it selected.
+
+        Parameters
+        ----------
+        X, y, exposure, sample_weight, groups, offset
+            As for `ElasticNetGLM.fit`. With `groups`, errors are clustered by customer.
+
+        Returns
+        -------
+        self
+        """
+        data, splits = self._read(X, y, exposure, sample_weight, groups, offset)
+        sample = self._sample(data)
         if self.condition == "split":
-            seed = None if self.random_state is None else self.random_state + 1  # not the folds'
+            seed = self.random_state
+            seed = seed + 1 if isinstance(seed, int | np.integer) else seed  # not the folds'
             first = random_folds(sample.customers, 2, seed) == 0
-            coef = self._penalise(sample.take(first))[1]
+            coef = self._penalise(sample.take(first), splits and among(splits, first))[1]
             tests = refit_tests(sample.take(~first), coef != 0, self.confidence)
         else:
-            net, coef, choice = self._penalise(sample)
+            net, coef, choice = self._penalise(sample, splits)
+            if self._chooses_penalty and choice is None and self.condition == "selected":
+                warn(
+                    "cv does not test each row once, so the tests take the penalty as fixed, and "
+                    "may be too eager where effects are weak. Use folds, or condition='split'."
+                )
             tests = conditional_tests(
                 net, self.alpha_, coef, self.condition, self.confidence, choice
             )
@@ -77,12 +120,16 @@ class PostSelectionGLM(PenalisedModel):
         self._selected: Mask = coef != 0
         self._keep(sample.terms, sample.terms.steps_to_levels @ coef)
         warn(*identify(sample).remarks(sample.terms))
-        return self
+        return self._end_fit(data.frame)
 
     def summary(self) -> pl.DataFrame:
-        """A row for each term, null unless it was selected and can be tested.
+        """A row for each term, null unless it was selected and has the claims to be tested.
 
-        `naive_pvalue` is the same test without the allowance for selection.
+        Returns
+        -------
+        polars.DataFrame
+            `feature`, `coef`, `std_error`, `ci_lower`, `ci_upper`, `pvalue`, `selected`, and
+            `naive_pvalue`: the same test without the allowance for selection.
         """
         check_is_fitted(self)
         tests = self._tests

@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.errors import DataError
-from insurance_assets.stats.arrays import Index, Mask, Vector
-from insurance_assets.stats.design.frames import as_floats, as_frame, as_vector, refuse_rows
+from insurance_assets.stats.arrays import Mask, Vector
+from insurance_assets.stats.design.frames import refuse_rows
+from insurance_assets.stats.estimators.inputs import as_floats, as_frame, as_vector
 
 
 def as_seen(y: Any, bound: Any, rows: int) -> Mask:
@@ -43,6 +44,7 @@ def as_columns(values: Any, name: str, rows: int) -> pl.DataFrame:
 
 
 def with_instruments(frame: pl.DataFrame, instruments: Any) -> pl.DataFrame:
+    """X and the instruments, side by side."""
     extra = as_columns(instruments, "instruments", frame.height)
     if shared := [name for name in extra.columns if name in frame.columns]:
         raise DataError(
@@ -50,12 +52,3 @@ def with_instruments(frame: pl.DataFrame, instruments: Any) -> pl.DataFrame:
             "outcome, so leave it out of X."
         )
     return frame.hstack(extra)
-
-
-def as_folds(cv: int, rows: int, clusters: Index | None, rng: np.random.Generator) -> Index:
-    """Folds of equal size, as near as keeping each customer whole allows."""
-    units = rows if clusters is None else clusters.max() + 1
-    if not 2 <= cv <= units:
-        raise ValueError(f"cv must be from 2 to the number of customers, {units:,}, not {cv}.")
-    fold = rng.permutation(units) % cv
-    return fold if clusters is None else fold[clusters]
