@@ -81,11 +81,11 @@ class Selector:
             return cls((wanted,))
         formula = wanted.rpartition("~")[2]
         sources = tuple(_Source.learn(column) for column in frame if _reads(formula, column.name))
+        bare = [source.name for source in sources if _stands_bare(formula, source.name)]
+        frames.refuse_dates(frame.select(pl.selectors.by_name(bare)))
         spec = _materialise(formula, _conformed(frame, sources)[0]).model_spec
         if "Intercept" not in spec.column_names:
             raise BookError(f"The formula {wanted!r} has no intercept, and the model needs one.")
-        bare = [factor.expr for factor in spec.factors if factor.expr in frame.columns]
-        frames.refuse_dates(frame.select(pl.selectors.by_name(bare)))
         return cls(tuple(name for name in spec.column_names if name != "Intercept"), spec, sources)
 
     def __call__(self, frame: pl.DataFrame) -> pl.DataFrame:
@@ -101,6 +101,15 @@ class Selector:
 def _reads(formula: str, name: str) -> bool:
     """Whether the name stands in the formula, or the full stop that means every column does."""
     return bool(re.search(rf"(?<![\w.])({re.escape(name)}(?![\w(])|\.(?![\w.]))", formula))
+
+
+def _stands_bare(formula: str, name: str) -> bool:
+    """Whether the column is a term as it is, outside any call or braces, and not taken away."""
+    computed = re.compile(r"\w\([^()]*\)|\{[^{}]*\}")
+    while computed.search(formula):
+        formula = computed.sub("_", formula)
+    taken_away = re.search(rf"-\s*`?{re.escape(name)}(?!\w)", formula)
+    return _reads(formula, name) and not taken_away
 
 
 def _conformed(

@@ -33,7 +33,8 @@ def test_boosting_converges_to_the_limit(noise):
     X = X.select(pl.col("curve", "line") // 4)
 
     def shape(rounds):
-        model = BoulevardEBM(family, power=1.5, cut_probability=0.5, n_estimators=rounds)
+        power = 1.5 if family == "tweedie" else None
+        model = BoulevardEBM(family, power=power, cut_probability=0.5, n_estimators=rounds)
         return model.fit(X, *rest).shape_ci("curve")
 
     limit = shape(None)
@@ -48,7 +49,8 @@ def test_boosting_converges_to_the_limit(noise):
 def test_without_smoothing_it_is_the_glm_of_its_bins(book, family):
     b = book(family, 5000)
     X = b.X.select("cover", "channel")
-    model = BoulevardEBM(family, power=1.5, cut_probability=1 - 1e-9)
+    power = 1.5 if family == "tweedie" else None
+    model = BoulevardEBM(family, power=power, cut_probability=1 - 1e-9)
     model.fit(X, b.claims.total, b.exposure)
     names = ["cover[B]", "cover[C]", "cover[D]", "channel[B]", "channel[C]"]
     theirs = glm(family, dummies(X, names), b.claims.total, b.exposure)

@@ -33,7 +33,8 @@ QUICK = {"n_alphas": 4, "cv": 2}
         DoubleGLM(),
         BoulevardEBM(max_bins=8),
     ],
-    expected_failed_checks=lambda e: DECLARED if hasattr(e, 'alpha') else DECLARED | NOT_COUNTS,
+    expected_failed_checks=lambda e: DECLARED if hasattr(e, "alpha") else DECLARED | NOT_COUNTS,
 )
-def test_scikit_learn_check(estimator, check):
+def test_scikit_learn_check(estimator, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or one check is skipped
     check(estimator)

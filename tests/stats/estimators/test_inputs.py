@@ -138,8 +138,9 @@ def test_a_formula_refuses_a_bare_date_but_may_compute_with_one(case_of):
     case = case_of("DoubleGLM")
     X = case.arguments["X"].assign(start=pd.date_range("2020-01-01", periods=800))
     assert len(case.fit({"mean": "~ I(start.dt.year)"}, X=X).coef_) == 1
-    with pytest.raises(DataError, match="'start' is a Date"):
-        case.fit({"mean": "~ start"}, X=X)
+    for formula in ("~ start", "~ value + (zone + start)"):
+        with pytest.raises(DataError, match="'start' is a Date"):
+            case.fit({"mean": formula, "dispersion": []}, X=X)
 
 
 def test_a_power_that_is_ignored_is_warned_of(log_linear):
@@ -188,11 +189,11 @@ def test_fixed_benefits_have_a_mean_and_no_dispersion():
 
 
 def test_a_default_dispersion_that_cannot_be_fitted_is_constant_with_a_warning():
-    X = {"plan": ["basic", "full"] * 10}
-    y = np.where(np.arange(20) % 2, np.linspace(3000, 7000, 20), 1000)
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((20, 10)), rng.gamma(2, 500, 20)  # 22 terms for 20 rows
     with pytest.warns(InferenceWarning) as caught:
         model = DoubleGLM().fit(X, y)
     assert "held constant" in str(caught[0].message)
     assert np.ptp(model.predict_dispersion(X)) == 0
     with pytest.raises(FitError):
-        DoubleGLM(dispersion=["plan"]).fit(X, y)
+        DoubleGLM(dispersion=[f"x{j}" for j in range(10)]).fit(X, y)

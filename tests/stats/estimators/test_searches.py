@@ -118,9 +118,11 @@ def test_any_splitter_judges_the_penalty_on_its_own_rows(penalised, cv):
 
 
 def test_cross_fitting_takes_a_splitter_that_tests_each_row_once(cross_fitted):
-    by_number = cross_fitted.fit().summary()
-    by_splitter = cross_fitted.fit({"cv": GroupKFold(2)}).summary()
-    assert 0 < abs(by_number["coef"][0] - by_splitter["coef"][0]) < 3 * by_number["std_error"][0]
+    given = cross_fitted.arguments
+    listed = list(GroupKFold(2).split(given["X"], groups=given["groups"]))
+    by_splitter = cross_fitted.result({"cv": GroupKFold(2)})
+    assert_allclose(cross_fitted.result({"cv": listed}), by_splitter)
+    assert cross_fitted.result({"cv": KFold(2)})[0] != by_splitter[0]
     with pytest.raises(BookError, match="tests every row once"):
         cross_fitted.fit({"cv": ShuffleSplit(2)})
 

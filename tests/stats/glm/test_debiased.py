@@ -27,7 +27,8 @@ def test_agrees_with_statsmodels_on_belgium(belgium, family):
 @pytest.mark.parametrize("family", ["poisson", "gamma", "tweedie"])
 def test_model_based_errors_are_statsmodels(book, family):
     b = book(family, 4000)
-    model = DebiasedGLM(family, power=1.5, alpha=0.01, errors="model")
+    power = 1.5 if family == "tweedie" else None
+    model = DebiasedGLM(family, power=power, alpha=0.01, errors="model")
     ours = model.fit(b.X, b.claims.total, b.exposure).summary()
     theirs = glm(family, dummies(b.X, model.term_names_), b.claims.total, b.exposure)
     assert_allclose(ours["coef"], theirs.params, atol=1e-5)

@@ -50,7 +50,8 @@ def test_far_tails_keep_their_digits():
 @pytest.mark.parametrize("condition", ["selected", "active_set"])
 def test_the_target_is_the_full_models_coefficient_or_the_selected_models(book, family, condition):
     b = book(family, 3000 if family == "gamma" else 20_000)
-    model = PostSelectionGLM(family, power=1.5, n_alphas=15, condition=condition)
+    power = 1.5 if family == "tweedie" else None
+    model = PostSelectionGLM(family, power=power, n_alphas=15, condition=condition)
     tested = model.fit(b.X, b.claims.total, b.exposure).summary().filter("selected")
     names = model.term_names_ if condition == "selected" else tested["feature"].to_list()
     refit = glm(family, dummies(b.X, names), b.claims.total, b.exposure)
