@@ -55,17 +55,19 @@ def demo(folder: Path, quotes: int, seed: int, store: str | None) -> None:
 def _simulate(folder: Path, quotes: int, seed: int) -> tuple[Path, Mapping[str, float]]:
     """Write the market, and give its book and its true means. A user's own files are left alone."""
     from insurance_assets.errors import BookError
-    from insurance_assets.simulate.market import book_text, simulate_market
+    from insurance_assets.simulate.market import book_text
+    from insurance_assets.simulate.shopping import demo_book_text, demo_market
 
     book = folder / "book.toml"
     taken = [path for path in (book, folder / "quotes.csv", folder / "claims.csv") if path.exists()]
+    ours = demo_book_text(), book_text()  # earlier releases of the demo wrote the second
     try:
-        if taken and not (book.is_file() and book.read_text("utf-8", "replace") == book_text()):
+        if taken and not (book.is_file() and book.read_text("utf-8", "replace") in ours):
             raise BookError(
                 f"{taken[0]} is not as the demo wrote it, and would be replaced. "
                 "Name another folder, as in `insurance-assets demo another`."
             )
-        market = simulate_market(quotes, seed)
+        market = demo_market(quotes, seed)
         return market.write(folder), market.means
     except OSError as error:
         raise BookError(

@@ -1,6 +1,7 @@
 """The demo's quote log: the simulated market, with the re-quotes and renewals of a real one."""
 
 from dataclasses import replace
+from importlib.resources import files
 
 import numpy as np
 import polars as pl
@@ -12,7 +13,6 @@ from insurance_assets.simulate.market import (
     PRICE_SENSITIVITY,
     SEVERITY_THETA,
     Market,
-    book_text,
     buying_index,
     draw_hidden,
     settle,
@@ -25,24 +25,11 @@ RETENTION_INDEX = 0.85  # about four in five renew
 RENEWAL_SENSITIVITY = 3.0  # half a shopper's, since staying takes no effort
 
 _SHOPPERS_A_QUOTE = 0.8  # enough, with their re-quotes and renewals, to fill the log
-_DECLARED = {
-    'price = "premium"\n': 'renewal = "renewal"\n',
-    '"competitor_price", "rank"]\n': 'price_test = "rate_review"\n',
-}
-_SECTIONS = """
-[scenarios]
-up_5 = { change = 0.05 }
-down_5 = { change = -0.05 }
-young_down = { change = -0.05, where = "driver_age < 25" }
-"""
 
 
 def demo_book_text() -> str:
-    """The book file that describes the demo's two files."""
-    book = book_text()
-    for line, after in _DECLARED.items():
-        book = book.replace(line, line + after)
-    return book + _SECTIONS
+    """The book file that describes the demo's two files, with the recommended settings."""
+    return files("insurance_assets.simulate").joinpath("shopping.toml").read_text("utf-8")
 
 
 def demo_market(quotes: int, seed: int = 0) -> Market:
