@@ -18,6 +18,7 @@ from insurance_assets.stages.data import (
 )
 from insurance_assets.stages.models import (
     challenger,
+    development,
     dispersion,
     elastic_net,
     factor_tests,
@@ -25,6 +26,7 @@ from insurance_assets.stages.models import (
     relativities,
     shapes,
     tariff,
+    trend,
     validation,
 )
 from insurance_assets.stages.results import (
@@ -43,9 +45,19 @@ from insurance_assets.stages.selection import (
     sensitivity,
 )
 
-DATA = sources, rejected_rows, ledger, factor_levels, experience, reconciliation, hindsight
+DATA = (
+    sources,
+    rejected_rows,
+    ledger,
+    factor_levels,
+    experience,
+    reconciliation,
+    hindsight,
+    development,
+)
 SELECTION = propensity, selection_test, market_means, sensitivity, price_effects
 MODELS = (
+    trend,
     frame,
     elastic_net,
     tariff,

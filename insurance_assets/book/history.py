@@ -144,6 +144,11 @@ def check_history(book: "Book") -> None:
             book.has_amounts or trend.severity == "estimate",
             "[trend] severity needs claim amounts; name their column, or remove it",
         )
+        require(
+            book.has_counts or (trend.frequency == "estimate") == (trend.severity == "estimate"),
+            "without claim counts, [trend] cannot tell frequency from severity; give both rates, "
+            "or neither",
+        )
 
 
 def _check_perils(book: "Book") -> None:

@@ -9,7 +9,7 @@ import polars as pl
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
 from insurance_assets.modelling.fixed import fixed_offset
-from insurance_assets.modelling.maturity import adjust, adjustment_inputs
+from insurance_assets.modelling.maturity import Maturity, adjustment_inputs
 from insurance_assets.modelling.sample import sample_of
 from insurance_assets.modelling.spec import ModelSpec
 from insurance_assets.pipeline.stage import Inputs
@@ -82,7 +82,9 @@ class Portfolio:
         """
         rows = self.buyers.with_columns(buyer=pl.int_range(pl.len()))
         rows = rows.filter(spec.column("covered")) if spec.peril else rows
-        adjusted = adjust(self.inputs, spec.peril, spec.response, rows, trended=self.trended)
+        adjusted = Maturity(self.inputs, spec.peril, spec.response).adjust(
+            rows, trended=self.trended
+        )
         offsets = [] if adjusted.offset is None else [pl.Series("offset", adjusted.offset)]
         for k, error in enumerate([] if adjusted.offset_error is None else adjusted.offset_error.T):
             offsets.append(pl.Series(f"offset_error.{k}", error))

@@ -21,6 +21,8 @@ _FEWEST_CLAIMS, _FEWEST_SHARE = 30, 0.05
 _REPLICATES = 200
 # The error is a smooth curve in the date of loss; this many components hold nearly all of it.
 COMPONENTS = 4
+# Cover so recent that nothing is yet reported keeps a trace of weight, so that rates are defined.
+LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
