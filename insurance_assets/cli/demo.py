@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+from click.core import ParameterSource
 
+from insurance_assets.cli import demo_perils
 from insurance_assets.cli.options import store_option
 from insurance_assets.cli.output import echo_table, note
 from insurance_assets.cli.run import run_book
@@ -26,28 +28,43 @@ _CORRECTED = {"control_function": "control_function", "weighting": "aipw"}
     "--quotes", type=click.IntRange(min=2_000), default=500_000, show_default=True, metavar="N"
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, metavar="S")
+@click.option(
+    "--perils",
+    is_flag=True,
+    help="Simulate a policy system's history instead: about N terms, by default "
+    f"{demo_perils.TERMS:,}, with late reports, inflation and three perils.",
+)
 @store_option
-def demo(folder: Path, quotes: int, seed: int, store: str | None) -> None:
+def demo(folder: Path, quotes: int, seed: int, perils: bool, store: str | None) -> None:
     """Simulate a market with known truth, and run it.
 
     Its files, its book and the sign-off pack go into DIR, by default ./demo.
     """
     from insurance_assets.report.export import export_run
 
-    note(f"Simulating {quotes:,} quotes")
-    book, truth = _simulate(folder, quotes, seed)
+    if perils:
+        given = click.get_current_context().get_parameter_source("quotes")
+        terms = demo_perils.TERMS if given is ParameterSource.DEFAULT else quotes
+        book = demo_perils.simulate(folder, terms, seed)
+    else:
+        note(f"Simulating {quotes:,} quotes")
+        book, truth = _simulate(folder, quotes, seed)
     run = run_book(book, store)
     export_run(run, folder / "report")
 
-    _echo_means(run, truth)
-    _echo_factors(run)
+    if perils:
+        demo_perils.echo_results(run)
+    else:
+        _echo_means(run, truth)
+        _echo_factors(run)
+    model = "liability/frequency" if perils else "frequency"
     where = f" --store {shlex.quote(store)}" if store else ""
     click.echo(
         f"\nThe book and its data:  {book}\n"
         f"The sign-off pack:      {folder / 'report' / 'pack.html'}\n"
         f"The tariff:             {folder / 'report' / 'tariff.xlsx'}\n"
         f"The store:              {run.store.location} (run {run.id[:8]})\n"
-        f"\nNext:\n  insurance-assets show frequency/relativities{where}\n"
+        f"\nNext:\n  insurance-assets show {model}/relativities{where}\n"
         f"  insurance-assets ui{where}"
     )
 

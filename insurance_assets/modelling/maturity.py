@@ -125,7 +125,7 @@ class Maturity:
         return cost["amount"].to_numpy(), cost["excess"].to_numpy()
 
     def _trend(self, rows: pl.DataFrame, slope: float) -> tuple[Vector, Vector]:
-        """Each row's time and log offset. Claim sizes go by their own dates, where they have any."""
+        """Each row's time and log offset. Claim sizes go by their own dates, if they have any."""
         years, offset = self._over_cover(rows, slope)
         if self.response != "severity":
             return years, offset

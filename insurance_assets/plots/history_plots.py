@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import polars as pl
 
 from insurance_assets.plots.style import FONT_SIZE, INK, PALE, figure, legend, plain, series
@@ -16,7 +17,7 @@ _MEASURES = {
 
 
 def development_curves(table: pl.DataFrame) -> "Figure":
-    """Plot `share` by `age` for each `peril` and `measure`, with `std_error` and `share_by_cost`."""
+    """Plot `share` by `age` for each `peril` and `measure`, with its error and `share_by_cost`."""
     panels = table.partition_by("peril", "measure", maintain_order=True)
     drawn, axes = figure(len(panels) // 2, 2, title="Development to ultimate", top=0.85)
     for ax, rows in zip(axes, panels, strict=True):
@@ -27,14 +28,16 @@ def development_curves(table: pl.DataFrame) -> "Figure":
             style = series(1) | {"marker": ""}
             ax.plot(age, rows["share_by_cost"], **style, label="weighted by cost")
         up, along = _MEASURES[rows["measure"][0]]
-        ax.set(xlabel=along, ylabel=up, ylim=(0, None))
+        ax.set(
+            xlabel=along, ylabel=up, ylim=(0, 1.05 * np.max((share + spread).to_numpy(), initial=1))
+        )
         ax.set_title(plain(rows["peril"][0] or ""), fontsize=FONT_SIZE + 1, loc="left")
     legend(drawn)
     return drawn
 
 
 def trend_lines(periods: pl.DataFrame) -> "Figure":
-    """Plot `observed`, its `std_error` and `fitted` by `period`, for each `peril` and `response`."""
+    """Plot `observed`, `std_error` and `fitted` by `period`, for each `peril` and `response`."""
     panels, across = (
         periods.partition_by("peril", "response", maintain_order=True),
         periods["response"].n_unique(),

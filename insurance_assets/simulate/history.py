@@ -15,6 +15,7 @@ import polars as pl
 FIRST_DAY, AS_AT, PRICED_FOR = date(2021, 1, 1), date(2025, 12, 31), date(2026, 7, 1)
 INFLATION, FREQUENCY_TREND = 0.06, -0.02
 RENEWS, CHANGES_CAR, HAS_THEFT = 0.7, 0.12, 0.6
+FILES = ("terms.csv", "movements.csv")
 # No delay is longer than this many days, so that the oldest years are complete.
 _LONGEST = 730
 
@@ -76,8 +77,8 @@ class History:
     def write(self, folder: Path) -> Path:
         """Write the terms, the movements and their book into a folder; return the book's path."""
         folder.mkdir(parents=True, exist_ok=True)
-        self.terms.write_csv(folder / "terms.csv")
-        self.movements.write_csv(folder / "movements.csv")
+        for name, rows in zip(FILES, (self.terms, self.movements), strict=True):
+            rows.write_csv(folder / name)
         (folder / "book.toml").write_text(history_book_text(), "utf-8")
         return folder / "book.toml"
 
@@ -95,7 +96,7 @@ def simulate_history(
     Parameters
     ----------
     policies : int
-        Each has about 2.3 terms, counting renewals and changes of car.
+        Each has about 2.1 terms, counting renewals and changes of car.
     seed : int
     perils : dict, optional
         In place of `PERILS`. One named "theft" is an optional cover.

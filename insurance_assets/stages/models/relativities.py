@@ -7,6 +7,7 @@ import polars as pl
 
 from insurance_assets import plots
 from insurance_assets.book import Book
+from insurance_assets.modelling.base_interval import base_interval
 from insurance_assets.modelling.by_level import LEVEL_COLUMNS, STATUSES
 from insurance_assets.modelling.fitted import FittedModel
 from insurance_assets.modelling.frame import ModelFrame
@@ -119,6 +120,7 @@ def relativities(frame: ModelFrame) -> Output:
         {"forest": plots.forest(shown, title=f"{spec.title}: relativities", compare=compare)},
         headlines={
             "base_rate": inputs.headlines(spec.asset("tariff"))["fitted_rate"],
+            **base_interval(frame, sample, fit.estimate),
             "power": sample.power,
             "correction": frame.method,
             "significant_factors": int((details["factors"]["p_value"] < 0.05).sum()),
