@@ -9,6 +9,7 @@ import click
 from click.core import ParameterSource
 
 from insurance_assets.cli import demo_perils
+from insurance_assets.cli.demo_folder import writing_demo
 from insurance_assets.cli.options import store_option
 from insurance_assets.cli.output import echo_table, note
 from insurance_assets.cli.run import run_book
@@ -71,25 +72,13 @@ def demo(folder: Path, quotes: int, seed: int, perils: bool, store: str | None) 
 
 def _simulate(folder: Path, quotes: int, seed: int) -> tuple[Path, Mapping[str, float]]:
     """Write the market, and give its book and its true means. A user's own files are left alone."""
-    from insurance_assets.errors import BookError
     from insurance_assets.simulate.market import book_text
     from insurance_assets.simulate.shopping import demo_book_text, demo_market
 
-    book = folder / "book.toml"
-    taken = [path for path in (book, folder / "quotes.csv", folder / "claims.csv") if path.exists()]
     ours = demo_book_text(), book_text()  # earlier releases of the demo wrote the second
-    try:
-        if taken and not (book.is_file() and book.read_text("utf-8", "replace") in ours):
-            raise BookError(
-                f"{taken[0]} is not as the demo wrote it, and would be replaced. "
-                "Name another folder, as in `insurance-assets demo another`."
-            )
+    with writing_demo(folder, ("quotes.csv", "claims.csv"), ours):
         market = demo_market(quotes, seed)
         return market.write(folder), market.means
-    except OSError as error:
-        raise BookError(
-            f"Cannot write the demo into {folder}: {error.strerror or error}. Name another folder."
-        ) from None
 
 
 def _echo_means(run: "Run", truth: Mapping[str, float]) -> None:

@@ -94,12 +94,13 @@ def _factor(factor: Factor) -> Iterator[Judgement]:
 def _history(development: Development | None, trend: Trend | None) -> Iterator[Judgement]:
     if development:
         for name, what in (("counts", "Shares reported"), ("amounts", "Factors to ultimate")):
-            if (given := getattr(development, name)) != "estimate":
+            if isinstance(given := getattr(development, name), tuple):
                 yield f"development.{name}", f"{what}, by month: {', '.join(map(str, given))}."
-        if development.tail != 1:
+        if development.tail not in (None, 1):
             yield "development.tail", f"×{development.tail:g} beyond the oldest age seen."
     if trend:
-        yield "trend.to", f"Rates are for accidents on {day(trend.to)}."
+        if trend.to:
+            yield "trend.to", f"Rates are for accidents on {day(trend.to)}."
         for name in ("frequency", "severity"):
-            if (rate := getattr(trend, name)) != "estimate":
+            if isinstance(rate := getattr(trend, name), float):
                 yield f"trend.{name}", f"Set at {percent(rate, 1, '+')} a year."
