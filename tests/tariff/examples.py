@@ -20,7 +20,16 @@ from insurance_assets.tariff.tables import (
 )
 
 ODD = 'trim "level"; --'
-TRIMS = ("O'Brien", 'say "hi"', "=1+1", "<b>&amp;</b>", "a\\b", "50%", "Île d'Yeu", "'); DROP --")
+TRIMS = (
+    "O'Brien",
+    'say "hi"',
+    "=1+1",
+    "<b>&amp;</b>",
+    "a\\b",
+    "5]]%😀",
+    "Île d'Yeu",
+    "'); DROP --",
+)
 REGIONS = ("North", "South", "(missing)")
 EDGES = (21.0, 25.5, 60.0)
 POSTCODES = tuple(str(1000 + n) for n in range(12))

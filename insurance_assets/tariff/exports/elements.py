@@ -1,5 +1,6 @@
 """The elements that a PMML document is made of."""
 
+import re
 from collections.abc import Iterable, Sequence
 from datetime import date
 from xml.etree.ElementTree import Element
@@ -9,6 +10,10 @@ from insurance_assets.tariff.exports.terms import Term
 # Engines differ on AND and OR with a missing argument. With false, NULL and true as 0, a half and
 # 1, they are the least and the greatest, as SQL has them.
 UNKNOWN = 0.5
+
+# pypmml keeps only the last piece of a constant that its XML parser splits, as it does at these
+# characters, and reads an empty one as missing. An attribute reaches it whole.
+_SPLITS = re.compile(r"^$|[]&<>\r\n\U00010000-\U0010ffff]")
 
 _FUNCTIONS = {
     **{"**": "pow", "missing": "isMissing", "||": "concat", "length": "stringLength"},
@@ -35,6 +40,8 @@ def field(name: str | None) -> Element:
 
 
 def constant(value: float | str) -> Element:
+    if isinstance(value, str) and _SPLITS.search(value):
+        return apply("if", apply("=", 0.0, 1.0), "never", defaultValue=value)
     return node("Constant", text=value, dataType="string" if isinstance(value, str) else "double")
 
 

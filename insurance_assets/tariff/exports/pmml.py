@@ -1,5 +1,6 @@
 """`tariff.pmml`: PMML 4.4, with each table a derived field and each figure an output."""
 
+import sys
 from itertools import product
 from xml.etree.ElementTree import Element, ParseError, fromstring, indent, tostring
 
@@ -17,7 +18,14 @@ from insurance_assets.tariff.exports.elements import (
     unless_missing,
 )
 from insurance_assets.tariff.exports.spellings import SPACES, WHOLE, spellings
-from insurance_assets.tariff.exports.terms import Term, as_type, cover, parse
+from insurance_assets.tariff.exports.terms import (
+    Term,
+    as_type,
+    cover,
+    differences,
+    may_be_infinite,
+    parse,
+)
 from insurance_assets.tariff.expression import (
     Call,
     Covered,
@@ -78,7 +86,7 @@ def to_pmml(tariff: Contents, run: str) -> tuple[bytes, list[str]]:
         for old, new in inputs.items()
         if old != new
     ]
-    return document, [*renamed, *dict.fromkeys(fields.notes)]
+    return document, [*renamed, *dict.fromkeys(fields.notes), *differences(tariff)]
 
 
 class _Fields:
@@ -176,6 +184,14 @@ class _Fields:
                 return self._days(term.arguments[0])
         parts = [self._named(*pair) for pair in zip(parts, term.arguments, strict=True)]
         result = apply(term.operation, *parts)
+        if term.operation == "substring":  # PMML's own fails on a text that ends too soon
+            start, length = (int(float(str(part.value))) for part in term.arguments[1:])
+            pattern = rf"^[\s\S]{{0,{start - 1}}}([\s\S]{{0,{length}}})[\s\S]*$"
+            result = apply("replace", parts[0], pattern, "$1")
+        if may_be_infinite(term):
+            result.set("invalidValueTreatment", "asMissing")
+            result = self._named(result, term)
+            result = apply("if", apply("<=", apply("abs", result), sys.float_info.max), result)
         result = apply("if", result, 1.0, 0.0) if term.type == "flag" else result
         return unless_missing(parts, result, literal(Term("constant", term.type)))
 

@@ -7,7 +7,7 @@ from insurance_assets.ingest.parsing.words import FLAGS, MISSING
 from insurance_assets.ingest.sheet import column_key
 from insurance_assets.tariff.exports import InexpressibleError
 from insurance_assets.tariff.exports.spellings import SPACES, WHOLE, spellings
-from insurance_assets.tariff.exports.terms import Term, cover, parse
+from insurance_assets.tariff.exports.terms import Term, cover, differences, parse
 from insurance_assets.tariff.expression import (
     Call,
     Covered,
@@ -44,7 +44,7 @@ _WORKING = re.compile(r'"_\d+_[a-z0-9_]*"')
 
 
 def to_sql(tariff: Contents, run: str) -> tuple[bytes, list[str]]:
-    """The query that prices `risks`, with the source's columns; and no notes, as it is exact."""
+    """The query that prices `risks`, and a note on each way in which it differs from `score`."""
     query, work = _Query(tariff), calculation(tariff, percentile=False)
     for name, expression in work.steps.items():
         query.steps[name] = query.let(name, query.expression(expression))
@@ -64,7 +64,7 @@ def to_sql(tariff: Contents, run: str) -> tuple[bytes, list[str]]:
     )
     if "\0" in text:
         raise InexpressibleError("a name or a level has a NUL character")
-    return text.encode(), []
+    return text.encode(), differences(tariff)
 
 
 class _Query:
@@ -125,7 +125,13 @@ class _Query:
         if term.operation == "constant":
             literal = "NULL" if term.value is None else _text(str(term.value))
             return f"CAST({literal} AS {_TYPES[term.type]})"
-        return _apply(term.operation, [self._term(argument) for argument in term.arguments])
+        parts = [self._term(argument) for argument in term.arguments]
+        if term.operation == "**":
+            base, power = (self.let("power", part) for part in parts)
+            exists = f"{base} > 0 OR {base} = 0 AND {power} >= 0"
+            exists += f" OR {base} < 0 AND {power} = floor({power})"
+            return f"CASE WHEN {exists} THEN power({base}, {power}) END"
+        return _apply(term.operation, parts)
 
     def _column(self, name: str, wanted: ColumnType, unknown: Sequence[str] = ()) -> str:
         """A column of any type, as one type, and NULL where it is blank."""

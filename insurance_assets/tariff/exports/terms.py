@@ -56,6 +56,33 @@ def parse(sql: str, operands: Mapping[str, ColumnType]) -> Term:
         raise InexpressibleError(f"it has no exact equivalent of {error}, in {sql!r}") from None
 
 
+def differences(tariff: Contents) -> list[str]:
+    """A note on each expression that may test an infinity, for which an export has only NULL."""
+    return [
+        f"where {sql!r} divides by zero, or takes a root or log that does not exist, that part "
+        "counts as missing, while `score` takes it as infinite"
+        for sql, operands in tariff.operands.items()
+        if _tests_an_infinity(parse(sql, operands))
+    ]
+
+
+def _tests_an_infinity(term: Term, *, tested: bool = False) -> bool:
+    if tested and may_be_infinite(term):
+        return True
+    tested = tested or term.type == "flag"
+    return any(_tests_an_infinity(part, tested=tested) for part in term.arguments)
+
+
+def may_be_infinite(term: Term) -> bool:
+    """Whether the operation has no finite result for some arguments."""
+    last = term.arguments[-1].value if term.arguments else None
+    if term.operation == "/":
+        return not (isinstance(last, float) and last)
+    if term.operation == "**":
+        return not (isinstance(last, float) and last > 0 and last.is_integer())
+    return term.operation in ("ln", "sqrt")
+
+
 def constant(value: str | float | bool | date) -> Term:
     types: dict[type, ColumnType] = {str: "text", float: "number", bool: "flag", date: "date"}
     return Term("constant", types[type(value)], value=value)
@@ -221,7 +248,7 @@ class _Reducer:
                 return _number("-", 0.0, self.term(node.this))
             case exp.Mod():
                 value, divisor = self._both(node)
-                whole = _number("floor", _number("/", value, divisor))
+                whole = _truncated(_number("/", value, divisor))
                 return _number("-", value, _number("*", divisor, whole))
             case exp.Round() if (digits := node.args.get("decimals")) is None or digits.is_int:
                 scale = 10.0 ** int(digits.name if digits else 0)
