@@ -15,6 +15,7 @@ PARTS = (
     "selection_means",
     "markets",
     "effects",
+    "history",
     "peers",
 )
 

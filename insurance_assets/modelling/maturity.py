@@ -88,8 +88,7 @@ class Maturity:
         spans = cover_ages(rows, self._as_at)
         shares = {name: mean_over(self._share(name), *spans) for name in ("count", "cost")}
         errors = {
-            name: mean_over(np.array(self._daily[f"{name}_error"].to_list()), *spans) / by[:, None]
-            for name, by in shares.items()
+            name: mean_over(self._errors(name), *spans) / by[:, None] for name, by in shares.items()
         }
         measure = "cost" if self.response == "pure_premium" else "count"
         error = errors["cost"] - errors["count"] if self.response == "severity" else errors[measure]
@@ -153,6 +152,10 @@ class Maturity:
 
     def _share(self, measure: str) -> Vector:
         return np.maximum(self._daily[measure].to_numpy(), LEAST_SHARE)
+
+    def _errors(self, measure: str) -> Matrix:
+        errors = self._daily[f"{measure}_error"]
+        return errors.explode().drop_nulls().to_numpy().reshape(len(errors), len(errors[0]))
 
     @cached_property
     def _daily(self) -> pl.DataFrame:

@@ -26,6 +26,8 @@ class PerilTruth:
 
     `relativities` maps a (factor, level) to its multipliers of frequency and severity. A claim
     reported after d days costs in proportion to 1 + `late_loading` * d / `report_days`.
+    Frequency swings by the share `season` through the year, and `weather` is the standard
+    deviation of each quarter's own shock to it.
     """
 
     values: tuple[str, ...]
@@ -35,6 +37,8 @@ class PerilTruth:
     settle_days: float
     late_loading: float
     relativities: dict[tuple[str, str], tuple[float, float]]
+    season: float = 0.0
+    weather: float = 0.0
 
 
 PERILS = {
@@ -151,13 +155,19 @@ def _draw_movements(
     """A first payment on report and a second on settlement; one claim in ten has a recovery."""
     start = terms["inception"].to_numpy()
     length = (terms["expiry"].to_numpy() - start).astype(int)
-    # Losses are drawn at a ceiling on the rate, and thinned to the trend on their own day.
-    ceiling = 1.2
+    calendar = np.arange(start.min(), (start + length).max())
+    time = (calendar - np.datetime64(PRICED_FOR)).astype(int) / 365.25
+    quarter = calendar.astype("M8[M]").astype(int) // 3
+    shocks = rng.lognormal(-(peril.weather**2) / 2, peril.weather, np.ptp(quarter) + 1)
+    level = (1 + FREQUENCY_TREND) ** time * shocks[quarter - quarter[0]]
+    level *= 1 + peril.season * np.sin(2 * np.pi * time)
+    # Losses are drawn at a ceiling on the rate, and thinned to the level on their own day.
+    ceiling = level.max()
     row = np.repeat(np.arange(terms.height), rng.poisson(ceiling * rate[:, 0] * length / 365))
     loss = start[row] + rng.integers(length[row])
-    years = (loss - np.datetime64(PRICED_FOR)).astype(int) / 365.25
-    kept = ceiling * rng.random(len(row)) < (1 + FREQUENCY_TREND) ** years
-    row, loss, years, size = row[kept], loss[kept], years[kept], kept.sum()
+    day = (loss - calendar[0]).astype(int)
+    kept = ceiling * rng.random(len(row)) < level[day]
+    row, loss, years, size = row[kept], loss[kept], time[day[kept]], kept.sum()
 
     def wait(mean: float) -> np.ndarray:
         return np.minimum(rng.exponential(mean, size), _LONGEST)

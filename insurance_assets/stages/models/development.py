@@ -177,10 +177,13 @@ def _daily(fit: _Fit) -> pl.DataFrame:
     count_error = cost_error = np.zeros((size, 0))
     if fit.replicates:
         count_error, cost_error = error_components(pattern, fit.replicates, fit.runoff.exposure)
-    columns = [np.arange(size), pattern.count, pattern.cost]
-    columns += [count_error.tolist(), cost_error.tolist()]
-    schema = {name: t for name, t in col.dtypes(DETAILS["daily"]).items() if name != "peril"}
-    return pl.DataFrame(dict(zip(schema, columns, strict=True)), schema)
+    table = pl.DataFrame({"days": np.arange(size), "count": pattern.count, "cost": pattern.cost})
+    return table.with_columns(
+        pl.Series(name, errors).arr.to_list()
+        if errors.size
+        else pl.lit([], pl.List(pl.Float64)).alias(name)
+        for name, errors in (("count_error", count_error), ("cost_error", cost_error))
+    )
 
 
 def _claims(fit: _Fit) -> pl.DataFrame:
