@@ -124,7 +124,8 @@ def assert_runs_on_every_claim(folder):
     assert outputs["rejected_rows"].table.is_empty()
     assert table["exposure"].sum() == pytest.approx(ROWS["days"].sum() / 365, rel=0.002)
     assert table["claim_count"].sum() == CLAIMS.height
-    assert table["claim_amount"].sum() == pytest.approx(CLAIMS["cost"].sum())
+    cost = table["claim_amount"] + table["claim_excess"]
+    assert cost.sum() == pytest.approx(CLAIMS["cost"].sum())
     assert outputs["hindsight"].findings[0].passed
 
 
