@@ -116,6 +116,8 @@ def render(results: Results, judged: pl.DataFrame, points: pl.DataFrame) -> str:
         factors=factors.factor_views(results, judged),
         rate_tables=tables,
         perils=perils.perils(results),
+        development=history.development(results),
+        trend=history.trend(results),
         monitoring=history.monitoring_charts(results),
         maps=rates.maps(tables),
         judgements=judgements(results),
