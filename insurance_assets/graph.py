@@ -34,6 +34,7 @@ from insurance_assets.stages.results import (
     dislocation,
     large_losses,
     model_change,
+    monitoring,
     prices,
     scenarios,
 )
@@ -68,7 +69,7 @@ MODELS = (
     challenger,
     validation,
 )
-RESULTS = large_losses, prices, cost_bridge, dislocation, scenarios, model_change
+RESULTS = large_losses, prices, cost_bridge, dislocation, scenarios, monitoring, model_change
 
 
 def stages(book: Book) -> list[Stage]:

@@ -16,6 +16,7 @@ PARTS = (
     "markets",
     "effects",
     "history",
+    "monitoring",
     "peers",
 )
 

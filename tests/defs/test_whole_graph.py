@@ -19,6 +19,7 @@ ABOUT_THE_FILES = {
     "claims",
     "ledger",
     "experience",  # its claims say where in the file they are
+    "large_losses",
     "rejected_rows",
     "reconciliation",
     "model_change",

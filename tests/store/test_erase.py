@@ -72,7 +72,7 @@ def test_an_erasure_leaves_no_id_and_a_model_that_still_works(tmp_path):
     before = prices()
 
     told = cli("erase", first.id, "--by", "Privacy")
-    assert f"kept until these runs are erased too: {second.id}\n  The table of quotes" in told
+    assert "The table of quotes" in told.partition(f"runs are erased too: {second.id}\n")[2]
     assert second.table("experience").height
     assert "dry run" in cli("erase", second.id, "--by", "Privacy", "--dry-run")
     assert holding(home / "store", "PERSON-")

@@ -90,6 +90,24 @@ def past_noise(actual: Vector, expected: Vector, month: Index) -> Noise:
     return Noise(flat, float(np.sqrt((pearson / freedom - 1) / expected.mean())))
 
 
+def baseline(actual: float, expected: float, fitted_on: float) -> tuple[float, float]:
+    """The actual over expected that counts as no change, and its relative standard error.
+
+    A model misses its own past by a little: some rows were held out, and some claims were still
+    unreported. That is no drift, so it is allowed for, but only up to half of `SHIFT`.
+
+    Parameters
+    ----------
+    actual, expected : float
+        The claims of the months that the model was fitted on, as far as the data still has them.
+    fitted_on : float
+        The claims that it was fitted to.
+    """
+    if not expected or actual < max(fitted_on, 1):
+        return 1.0, max(fitted_on, 1) ** -0.5
+    return float(np.clip(actual / expected, SHIFT**-0.5, SHIFT**0.5)), actual**-0.5
+
+
 def chart(
     actual: Vector,
     expected: Vector,
