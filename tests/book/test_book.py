@@ -53,7 +53,7 @@ def test_responses_are_all_that_the_data_allows(tmp_path):
         (quotes('encoding = "ansi-ish"'), "not an encoding"),
         (quotes('separator = "tab"'), "one character"),
         (LEAST + '[claims]\npath = "c.csv"', "each need an id"),
-        (LEAST + 'age = "banded"', "factors.age.kind: should be 'categorical', 'ordered' or"),
+        (LEAST + 'age = "banded"', "factors.age.kind: should be 'categorical', 'ordered',"),
         (LEAST + 'N = "ordered"', "'N' is an outcome"),
         (LEAST + 'age = { kind = "ordered", edges = [30, 20] }', "edges must rise"),
         (LEAST + 'age = { kind = "linear", base = 30 }', "no base level"),

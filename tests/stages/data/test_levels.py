@@ -92,8 +92,8 @@ def test_20000_levels_are_pooled_or_refused_by_the_limit(tmp_path):
 
 def test_too_many_terms_are_refused_by_the_limit(tmp_path):
     codes = [f"c{i}" for i in range(700)]
-    with pytest.raises(DataError, match="2,097 terms, and the limit is 2,000"):
-        policies(tmp_path, dict.fromkeys("abc", "categorical"), a=codes, b=codes, c=codes)
+    with pytest.raises(DataError, match="4,194 terms, and the limit is 4,000"):
+        policies(tmp_path, dict.fromkeys("abcdef", "categorical"), **dict.fromkeys("abcdef", codes))
 
 
 def test_a_customer_is_in_one_fold_one_side_and_one_cluster(whole):
