@@ -11,9 +11,10 @@ from insurance_assets.book import Book
 from insurance_assets.errors import DataError
 from insurance_assets.modelling.portfolio import Portfolio
 from insurance_assets.modelling.terms import columns_of, enum_levels
-from insurance_assets.stats.arrays import Index, Mask
+from insurance_assets.stats.arrays import Index, Mask, Vector
 from insurance_assets.stats.design.terms import Factor, Feature, Number
 from insurance_assets.stats.sample_selection.buying_search import repeated_pair
+from insurance_assets.stats.sample_selection.episodes import Decisions, find_episodes
 from insurance_assets.stats.sample_selection.quote_log import QuoteLog
 from insurance_assets.stats.sample_selection.ranks import RANK, rank_residual
 
@@ -42,6 +43,21 @@ def in_market(quotes: pl.DataFrame) -> Mask:
     new, bound = ~quotes["renewal"].to_numpy(), quotes["bound"].to_numpy()
     enough = np.sum(new & bound) >= min(FEWEST_NEW_SALES, max(np.sum(~new & bound), 1))
     return new if enough and not bound[new].all() else everyone
+
+
+def cheapest_offers(book: Book, quotes: pl.DataFrame) -> pl.DataFrame:
+    """A row for each shopping episode: its cheapest quote, with the sale and claims of them all."""
+    if not (book.selection.episode_days and book.quotes.customer and book.quotes.date):
+        return quotes
+    if quotes["bound"].all():  # policies, or no rows at all
+        return quotes
+    day, bound = _days(quotes), quotes["bound"].to_numpy()
+    episode = find_episodes(_shoppers(book, quotes), day, book.selection.episode_days)
+    decisions = Decisions.of(episode, bound, day, -quotes["price"].to_numpy())
+    decided = np.arange(quotes.height)
+    decided[decisions.offer[bound]] = np.flatnonzero(bound)
+    outcomes = quotes.select("bound", "exposure", "claim_count", "claim_amount")
+    return quotes[decisions.rows].with_columns(outcomes[decided[decisions.rows]])
 
 
 def technical_premium(book: Book) -> str | None:
@@ -123,15 +139,14 @@ class Shopping:
                 instruments.append(Number.fit(column.name, values))
             columns[column.name] = values
 
-        customers = quotes["cluster"].to_numpy() if book.quotes.customer else None
         return QuoteLog(
             terms,
             tuple(instruments),
             columns,
             quotes["bound"].to_numpy(),
-            customers,
-            _codes(quotes, "cluster", "risk") if selection.risk else customers,
-            quotes["date"].to_physical().cast(pl.Float64).to_numpy() if book.quotes.date else None,
+            quotes["cluster"].to_numpy() if book.quotes.customer else None,
+            _shoppers(book, quotes) if book.quotes.customer else None,
+            _days(quotes) if book.quotes.date else None,
             selection.episode_days,
             self._periods() if selection.review else None,
             selection.price_test and f"instrument.{selection.price_test}",
@@ -149,6 +164,16 @@ class Shopping:
                 "quarter; if each quote has its own loading, remove the key."
             )
         return periods
+
+
+def _shoppers(book: Book, quotes: pl.DataFrame) -> Index:
+    if book.selection.risk:
+        return _codes(quotes, "cluster", "risk")
+    return quotes["cluster"].to_numpy()
+
+
+def _days(quotes: pl.DataFrame) -> Vector:
+    return quotes["date"].to_physical().cast(pl.Float64).to_numpy()
 
 
 def _codes(table: pl.DataFrame, *names: str) -> Index:

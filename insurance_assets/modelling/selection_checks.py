@@ -7,6 +7,7 @@ import polars as pl
 
 from insurance_assets.modelling.market import Market
 from insurance_assets.modelling.quote_log import FEWEST_NEW_SALES, raw_ranks
+from insurance_assets.modelling.terms import enum_levels
 from insurance_assets.pipeline.stage import Check, Finding
 from insurance_assets.stats.sample_selection import claim_checks, log_checks
 from insurance_assets.stats.sample_selection.control_function import ThetaEstimate
@@ -27,7 +28,8 @@ CHECKS = REPEAT_QUOTES, PERIODS, THETA_CONSTANT, INSTRUMENTS_AGREE, RENEWALS_AGR
 
 _MOST_EXTRA_SALES = 0.05  # of sales: more second sales than this are second risks, not chance
 _RENEWAL = re.compile(
-    r"(is_?)?renewal(_?(flag|ind|indicator))?|(is_?)?new_?business", re.IGNORECASE
+    r"(is[_ ]?)?(renewal|new[_ ]?business)([_ ]?(flag|ind|indicator))?|new[_ ]?(or[_ ]?)?renewal",
+    re.IGNORECASE,
 )
 _UNTRUSTED = "Until then the corrected figures and their intervals cannot be trusted."
 
@@ -162,7 +164,7 @@ def _renewals_agree(market: Market) -> Finding:
             return _finding(RENEWALS_AGREE, 0.0, "", fault)
     elif book.quotes.lapsed:
         return _finding(RENEWALS_AGREE, 1.0, "A book of lapses is taken to be all renewals.", "")
-    elif marks := [n for n in _varying(quotes) if _RENEWAL.fullmatch(n)]:
+    elif marks := _renewal_marks(market):
         fault = f"{marks[0]!r} seems to mark renewals, which are offered only to past buyers."
         return _finding(RENEWALS_AGREE, 0.0, "", f"{fault} {remedy}")
 
@@ -173,14 +175,22 @@ def _renewals_agree(market: Market) -> Finding:
     elif not (book.quotes.customer and book.quotes.date):
         sound = "Without customer and date, renewals among the quotes could not be seen."
     fault = (
-        f"About {evidence.size:.0%} of sales are on the anniversary of an earlier one, so they "
+        f"About {evidence.size:.0%} of sales are made as an earlier one expires, so they "
         f"seem to be renewals, which are offered only to past buyers. {remedy}"
     )
     return _finding(RENEWALS_AGREE, evidence.p_value, sound, fault)
 
 
-def _varying(quotes: pl.DataFrame) -> list[str]:
-    """The factors and covariates that have two values."""
-    described = quotes.select(r"^(factor|covariate)\..*$")
-    named = (c for c in described if _RENEWAL.search(c.name))
-    return [c.name.partition(".")[2] for c in named if c.n_unique() == 2]
+def _renewal_marks(market: Market) -> list[str]:
+    """Columns that seem to mark renewals: by name or by a label, or that the book leaves unread."""
+    marks = []
+    for column in market.shopping.quotes.select(r"^(factor|covariate)\..*$"):
+        name = column.name.partition(".")[2]
+        labels = enum_levels(column) if isinstance(column.dtype, pl.Enum) else ()
+        if _RENEWAL.fullmatch(name):
+            marks += [name] * (column.n_unique() == 2)
+        elif marked := [label for label in labels if _RENEWAL.fullmatch(label)]:
+            among = column.is_in(marked[:1])
+            marks += [name] * (among.any() and not among.all())
+    unread = market.inputs.table("quotes", "header").filter(~pl.col("used"))["column"]
+    return marks + [name for name in unread if _RENEWAL.fullmatch(name)]

@@ -173,13 +173,15 @@ def _costs(market: Market) -> list[Cost]:
 
 def _tested(market: Market, changes: dict[str, Vector]) -> Finding:
     """A change is tested if the test went that far from its own mean."""
-    log = market.buying.log
+    log, beyond = market.buying.log, {}
     test = log.columns[str(log.price_test)]
-    low, high = np.nanquantile(test, _TESTED_RANGE) - np.nanmean(test)
-    beyond = {
-        name: float(np.mean((change < low - _ROUNDING) | (change > high + _ROUNDING)))
-        for name, change in changes.items()
-    }
+    test = np.nan_to_num(test - np.nanmean(test))
+    low, high = np.quantile(test, _TESTED_RANGE)
+    for name, scenario in market.inputs.book.scenarios.items():
+        move = changes[name]
+        if scenario.price:  # it replaces the loading, and undoing that is no move from the mean
+            move = move + test * (move != 0)
+        beyond[name] = float(np.mean((move < low - _ROUNDING) | (move > high + _ROUNDING)))
     message = f"The test moved prices by {np.expm1(low):+.0%} to {np.expm1(high):+.0%}."
     if far := [
         f"{n} ({share:.0%} of quotes)" for n, share in beyond.items() if share > _MOST_UNTESTED

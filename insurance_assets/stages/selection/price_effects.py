@@ -10,6 +10,7 @@ import polars as pl
 from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
+from insurance_assets.modelling.quote_log import cheapest_offers
 from insurance_assets.modelling.weighted_market import predictor_columns
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
@@ -68,6 +69,8 @@ def stages(book: Book) -> list[Stage]:
                 "factors",
                 "quotes.price",
                 "selection.covariates",
+                "selection.episode_days",
+                "selection.risk",
                 "selection.follows_price",
                 "selection.propensity",
                 "selection.clip_quantile",
@@ -103,7 +106,13 @@ def _compute(inputs: Inputs) -> Output:
 
     rows, bounds, spreads = [], [], {}
     for business, among in kinds_of_business(quotes).items():
-        own = quotes.filter(among & priced)
+        # A cheaper quote takes the sale from the shopper's others, which is no gain in sales.
+        own = cheapest_offers(book, quotes.filter(among & priced))
+        if own.height < (count := np.sum(among & priced)):
+            notes.append(
+                f"The {count:,} quotes ({business}) make {own.height:,} episodes, each counted "
+                "once, at its lowest price."
+            )
         try:
             spreads[business], effects = _effects(book, own)
         except DataError as error:  # no reason to lose the rest of the run

@@ -60,7 +60,7 @@ def stages(book: Book) -> list[Stage]:
         Stage(
             "selection_test",
             "A response, its test for hidden selection, and the correction that later fits use.",
-            portfolio_inputs(book),
+            (*portfolio_inputs(book), "quotes"),
             thetas.by_peril(SCHEMA, book),
             settle_correction,
             (INSTRUMENTS, THETA, *selection_checks.CHECKS),

@@ -16,7 +16,8 @@ USUAL_EPISODE = 30
 
 _WEEK, _SCREENFUL = 7, 20  # days, and rows, within which most re-quotes arrive
 _BLOCKS = 50  # of the log in date order: fine enough to see a loading that changes daily
-_ANNIVERSARY = (330, 380)  # days after a sale: renewals are offered up to a month ahead
+# Days after a sale for twelve months, and for six: renewals are offered up to a month ahead.
+_EXPIRIES = (330, 380), (150, 200)
 
 # In a large log a test finds departures too small to matter. These are the least that do.
 _LEAST_SHORTFALL = 0.25  # of the double sales expected among a customer's quotes
@@ -140,7 +141,7 @@ def _means(groups: Index, values: Vector) -> Vector:
 
 
 def hidden_renewals(buying: Buying) -> Evidence:
-    """Whether a sale is followed, a year later, by another quote more often than a refusal is.
+    """Whether a sale is followed, as it expires, by another quote more often than a refusal is.
 
     People shop each year whatever they chose, so it is the excess that marks renewal offers. The
     test is Fisher's exact one, and `size` is the share of sales that the excess accounts for.
@@ -150,12 +151,18 @@ def hidden_renewals(buying: Buying) -> Evidence:
         return Evidence()
     dated = np.flatnonzero(~np.isnan(log.day))
     day, sold = log.day[dated] - log.day[dated].min(), log.bound[dated]
-    stamp = log.customers[dated] * (day.max() + 2 * _ANNIVERSARY[1]) + day
+    stamp = log.customers[dated] * (day.max() + 2 * np.max(_EXPIRIES)) + day
     order = np.argsort(stamp)
-    stamp, sold, day = stamp[order], sold[order], day[order]
-    start, stop = (np.searchsorted(stamp, stamp + lag) for lag in _ANNIVERSARY)
+    found = (_returns(stamp[order], sold[order], day[order], lags) for lags in _EXPIRIES)
+    strongest = min(found, key=lambda evidence: evidence.p_value)
+    return Evidence(min(len(_EXPIRIES) * strongest.p_value, 1.0), strongest.size)
+
+
+def _returns(stamp: Vector, sold: Mask, day: Vector, lags: tuple[int, int]) -> Evidence:
+    """The test for one term of cover. `stamp` is sorted, and orders by customer and then day."""
+    start, stop = (np.searchsorted(stamp, stamp + lag) for lag in lags)
     returned: Mask = stop > start
-    old = day + _ANNIVERSARY[0] <= day.max()
+    old = day + lags[0] <= day.max()
     sales, others = int(np.sum(old & sold)), int(np.sum(old & ~sold))
     after_sale, after_other = int(np.sum(returned & sold)), int(np.sum(returned & ~sold))
     if not (after_sale and others):

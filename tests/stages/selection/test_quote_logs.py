@@ -4,13 +4,19 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy.special import ndtr
+from scipy.stats import norm
 
-from benchmarks.calibration.quote_logs import LEVELS, MEAN, THETA, Log, rerun
+from benchmarks.calibration.quote_logs import LEVELS, MEAN, SLOPE, THETA, Log, rerun
 from insurance_assets.errors import BookError
 from insurance_assets.modelling.selection_checks import CHECKS
 from insurance_assets.stages.models import relativities
 from insurance_assets.stages.results import scenarios
-from insurance_assets.stages.selection import market_means, selection_test, sensitivity
+from insurance_assets.stages.selection import (
+    market_means,
+    price_effects,
+    selection_test,
+    sensitivity,
+)
 from tests.support import finding, run_stages, write_book
 
 ROLES = {
@@ -22,11 +28,13 @@ ROLES = {
     "price": "price",
 }
 TEST = {"instruments": ["loading"], "price_test": "loading"}
+RENEWAL = {"renewal": "offered_again"}
 
 
 def draw(**faults):
     quotes = Log(**{"shoppers": 12_000} | faults).draw(np.random.default_rng(0))
-    return quotes.with_columns(date=(pl.col("day") + 19_000).cast(pl.Date))
+    dated = quotes.with_columns(date=(pl.col("day") + 19_000).cast(pl.Date))
+    return dated.rename({"renewal": "offered_again"})  # a name that no check knows
 
 
 def run(folder, log, *modules, quotes=None, selection=None, **sections):
@@ -74,7 +82,7 @@ FAULTS = {
         'theta_by = "age"',
         {"selection": {"theta_by": "age"}},
     ),
-    "renewals_agree": ({"renewals": True}, {}, "renewal", {"quotes": {"renewal": "renewal"}}),
+    "renewals_agree": ({"renewals": True}, {}, "renewal", {"quotes": RENEWAL}),
     "instruments_agree": (
         {"rank": True},
         {"selection": {"instruments": ["loading", "rank"]}},
@@ -99,6 +107,33 @@ def test_requotes_are_found_without_a_customer_or_a_date(tmp_path):
     log = draw(requotes=True, shoppers=3_000)
     assert "Name customer" in failed(run(tmp_path, log, quotes={"customer": None}))["repeat_quotes"]
     assert "Name date" in failed(run(tmp_path, log, quotes={"date": None}))["repeat_quotes"]
+
+
+def test_renewals_of_six_months_cover_are_found(tmp_path):
+    log = draw(renewals=True, shoppers=3_000)
+    first = pl.col("date").min().over("customer")
+    log = log.with_columns(date=first + (pl.col("date") - first) / 2)
+    assert "as an earlier one expires" in failed(run(tmp_path, log))["renewals_agree"]
+
+
+def test_without_a_customer_renewals_are_found_by_a_column_that_marks_them(tmp_path):
+    log, unlinked = draw(renewals=True, shoppers=3_000), {"customer": None}
+    outputs = run(tmp_path, log.rename({"offered_again": "Is Renewal"}), quotes=unlinked)
+    assert "'Is Renewal' seems to mark" in failed(outputs)["renewals_agree"]
+    log = log.with_columns(
+        kind=pl.when("offered_again").then(pl.lit("Renewal")).otherwise(pl.lit("New"))
+    )
+    outputs = run(tmp_path, log, quotes=unlinked, selection={"covariates": ["kind"]})
+    assert "'kind' seems to mark" in failed(outputs)["renewals_agree"]
+
+
+def test_the_price_effect_is_that_of_moving_all_of_a_shoppers_offers(tmp_path):
+    log = draw(requotes=True, shoppers=5_000)
+    effects = run(tmp_path, log, price_effects)["price_effects"].table
+    effect = effects.filter(outcome="conversion").row(0, named=True)
+    index = (pl.col("appeal") + pl.col("slope") * pl.col("loading")).max()
+    best = log.group_by("customer").agg(index=index)["index"].to_numpy()
+    assert abs(effect["estimate"] - SLOPE * norm.pdf(best).mean()) < 3 * effect["std_error"] < 0.5
 
 
 def test_shoppers_who_stop_at_a_sale_are_judged_by_their_first_offer(tmp_path):
@@ -134,9 +169,11 @@ def test_three_review_periods_measure_nothing(tmp_path):
 
 def test_the_frame_restores_segments_and_periods_and_leaves_renewals_out(tmp_path):
     log = draw(weather=0.15, young_theta=1.0, renewals=True)
-    keys = {"selection": {"review": "quarter", "theta_by": "age"}, "quotes": {"renewal": "renewal"}}
+    keys = {"selection": {"review": "quarter", "theta_by": "age"}, "quotes": RENEWAL}
     outputs = run(tmp_path, log, relativities, **keys)
-    assert outputs["frequency/frame"].table.height == log.filter("bound", ~pl.col("renewal")).height
+    assert (
+        outputs["frequency/frame"].table.height == log.filter("bound", offered_again=False).height
+    )
     levels = outputs["frequency/relativities"].table.filter(factor="age").sort("level")
     gaps = levels["relativity"].log().to_numpy() - LEVELS["age"][0]
     assert np.ptp(gaps) < 4 * levels["std_error"].max()
@@ -235,6 +272,20 @@ def test_scenarios_match_the_simulator_at_other_prices(tmp_path):
     beyond = finding(output["scenarios"], "within_tested_prices")
     assert not beyond.passed
     assert "alone: far (100% of quotes)." in beyond.message
+
+
+def test_charging_the_tariff_replaces_the_loading_and_is_within_the_test(tmp_path):
+    log = draw(shoppers=5_000)
+    sections = {"quotes": ROLES | {"claim_amount": "amount"}, "selection": TEST}
+    sections |= {"factors": dict.fromkeys(LEVELS, "categorical")}
+    book = write_book(tmp_path, log, scenarios={"new": {"price": "tariff"}}, **sections)
+    rows = run_stages(book)["experience"].table.select("row", "price", "instrument.loading")
+    tariff = rows.select("row", premium=1.2 * pl.col("price") / pl.col("instrument.loading").exp())
+    output = run_stages(book, scenarios, supplied={"prices": tariff})["scenarios"]
+    assert finding(output, "within_tested_prices").passed
+    truth = rerun(log, np.log(1.2) - log["loading"].to_numpy())
+    for row in output.table.filter(scenario="new").iter_rows(named=True):
+        assert abs(row["estimate"] - truth[row["measure"]]) < row["upper"] - row["lower"]
 
 
 def test_scenarios_need_no_claims(tmp_path):
