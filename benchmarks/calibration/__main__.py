@@ -14,6 +14,7 @@ PARTS = (
     "corrections",
     "selection_means",
     "markets",
+    "scenarios",
     "effects",
     "history",
     "monitoring",
@@ -26,7 +27,11 @@ def main():
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
     parser.add_argument("--repetitions", type=int, default=500)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--world", action="append", help="of markets or scenarios; by default all")
     options = parser.parse_args()
+    if options.world and not set(options.parts or PARTS) <= {"markets", "scenarios"}:
+        parser.error("--world is for the parts markets and scenarios")
+    chosen = {"worlds": options.world} if options.world else {}
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"):
@@ -35,7 +40,7 @@ def main():
     with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
         for part in options.parts or PARTS:
             study = import_module(f"benchmarks.calibration.{part}").study
-            for title, results in study(options.repetitions, pool).items():
+            for title, results in study(options.repetitions, pool, **chosen).items():
                 print(f"### {title}\n\n{table(results)}\n", flush=True)
 
 

@@ -1,10 +1,10 @@
-"""The control function on quote logs that break its assumptions, and the price scenarios.
+"""The control function on quote logs that break its assumptions.
 
 Each log is analysed as a book that declares its fault would have it, and as one that does not.
 """
 
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -104,8 +104,8 @@ class Analysis:
         design, share = self.risk.market_design(model.terms), self.buying.decisions.share
         return (figure[0] for figure in population_means(model, design, share=share))
 
-    def checks(self, estimates):
-        """The p-value of each check."""
+    def failed(self, estimates):
+        """The checks that fail."""
         buying = self.buying
         found = {
             "repeat_quotes": log_checks.repeat_quotes(buying),
@@ -114,7 +114,8 @@ class Analysis:
             "instruments_agree": claim_checks.instruments_agree(estimates, buying),
             "renewals_agree": log_checks.hidden_renewals(buying),
         }
-        return {name: evidence.p_value for name, evidence in found.items()}
+        levels = dict.fromkeys(found, LEVEL) | {"theta_constant": claim_checks.THETA_LEVEL}
+        return [name for name, evidence in found.items() if evidence.p_value < levels[name]]
 
     def forecast(self):
         outcome, sold = self.outcome("pure_premium"), self.quotes.filter("bound")
@@ -137,7 +138,7 @@ def judge(quotes, keys, *, shape=False):
     mean, error = analysis.mean(model)
     coef, std_error = rated.in_raw_units()
     holds, width = within(np.log(mean / MEAN), error / mean), np.exp(2 * 1.96 * error / mean)
-    warns = min(analysis.checks([found, severity]).values()) < LEVEL or width > WIDEST
+    warns = bool(analysis.failed([found, severity])) or width > WIDEST
     warns |= abs(found.theta) > THETA_LIMIT - 0.01
     # All the relativities are right if none is further out than one book in twenty would have it.
     furthest = np.abs((coef[1:] - RELATIVITIES) / std_error[1:]).max()
@@ -171,49 +172,10 @@ def trial(name, log, rng):
     return found
 
 
-def changes(quotes):
-    young = quotes["age"].to_numpy() == 0
-    return {
-        "+10%": np.full(len(young), np.log(1.1)),
-        "−10%": np.full(len(young), np.log(0.9)),
-        "young −10%": young * np.log(0.9),
-    }
-
-
-@cache
-def outcomes(log):
-    """The simulator rerun at each price, on thirty times the shoppers so that chance is small."""
-    rng, runs = np.random.default_rng(0), []
-    for _ in range(30):
-        quotes = replace(log, renewals=False).draw(rng)
-        runs.append({n: quote_logs.rerun(quotes, c) for n, c in changes(quotes).items()})
-    return {n: pl.DataFrame([run[n] for run in runs]).mean().row(0, named=True) for n in runs[0]}
-
-
-def scenario_trial(log, rng):
-    quotes = log.draw(rng)
-    forecast, found = Analysis(quotes, Keys()).forecast(), {}
-    for name, change in changes(quotes).items():
-        figures, truth = forecast.at(change), outcomes(log)[name]
-        for measure, figure in figures.items():
-            lower, upper = figure.interval()
-            found[f"{name}: {measure}"] = lower <= truth[measure] <= upper
-        naive = figures["loss_ratio"].ignoring_selection
-        found[f"{name}: bias in loss ratio, ignoring who leaves"] = naive / truth["loss_ratio"] - 1
-    return found
-
-
-def study(repetitions, pool):
-    results = {n: repeat(n, partial(trial, n, log), repetitions, pool) for n, log in LOGS.items()}
-    scenarios = {}
-    for world in "Clean", "Re-quotes", "Slopes differ, θ in proportion":
-        log = replace(LOGS[world], shoppers=LOGS[world].shoppers // 2)
-        found = {world: repeat(f"{world} prices", partial(scenario_trial, log), repetitions, pool)}
-        for name in "+10%", "−10%", "young −10%":
-            scenarios[f"{world}, {name}"] = split(found, f"{name}: ")[world]
+def study(repetitions, pool, worlds=LOGS):
+    results = {n: repeat(n, partial(trial, n, LOGS[n]), repetitions, pool) for n in worlds}
     return {
         "Quote logs, with the fault declared": split(results, "declared: "),
         "Quote logs, with the fault undeclared": split(results, "undeclared: "),
         "Quote logs that name no customer": split(results, "no customer: "),
-        "Price scenarios": scenarios,
     }

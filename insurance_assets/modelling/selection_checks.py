@@ -51,8 +51,8 @@ def findings(market: Market, estimates: Sequence[ThetaEstimate]) -> list[Finding
     return found
 
 
-def _finding(check: Check, p_value: float, sound: str, fault: str) -> Finding:
-    return check.at_least(p_value, LEVEL, sound if p_value >= LEVEL else f"{fault} {_UNTRUSTED}")
+def _finding(check: Check, p_value: float, sound: str, fault: str, level: float = LEVEL) -> Finding:
+    return check.at_least(p_value, level, sound if p_value >= level else f"{fault} {_UNTRUSTED}")
 
 
 def _repeat_quotes(market: Market) -> Finding:
@@ -122,6 +122,7 @@ def _theta_constant(market: Market, estimates: Sequence[ThetaEstimate]) -> Findi
         f"There is no sign that theta differs across any {'other ' * bool(by)}factor.",
         f"Hidden selection differs across {evidence.subject!r}, which biases its relativities. "
         + remedy,
+        claim_checks.THETA_LEVEL,
     )
 
 

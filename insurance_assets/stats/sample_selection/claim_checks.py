@@ -20,6 +20,10 @@ from insurance_assets.stats.sample_selection.log_checks import Evidence
 FEWEST_CLAIMS = 30
 """A segment with fewer cannot have a θ of its own, nor a test of one that is near normal."""
 
+THETA_LEVEL = 0.025
+"""Of `theta_constant`. A θ that it misses biases a relativity by many standard errors, and its
+search pays Bonferroni's price for every factor, so it has more than the other checks' 1%."""
+
 _MOST_LEVELS = 30  # of a factor that are tested, largest first: more only thins the test's power
 
 
