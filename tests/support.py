@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -43,9 +43,11 @@ class MemoryInputs:
     stage: Stage
     outputs: Mapping[str, Output]
     earlier: Mapping[str, Output]
+    schemas: Mapping[str, Mapping] = field(default_factory=dict)
 
     def table(self, key, detail=None):
         assert key in self.stage.inputs, f"{self.stage.key} reads {key} without declaring it"
+        assert not detail or detail in self.schemas.get(key, [detail]), f"{detail} has no schema"
         return self.outputs[key].details[detail] if detail else self.outputs[key].table
 
     def headlines(self, key):
@@ -73,11 +75,12 @@ def run_stages(book, *modules, as_of=None, reference=None, supplied=None) -> dic
             needed.add(key)
             keys += known[key].inputs
     pending = [stage for stage in known.values() if stage.key in needed]
+    schemas = {key: stage.details for key, stage in known.items()}
     while pending:
         waiting = {stage.key for stage in pending}
         stage = next(stage for stage in pending if waiting.isdisjoint(stage.inputs))
         pending = [other for other in pending if other is not stage]
-        output = stage.compute(MemoryInputs(book, as_of, stage, outputs, reference or {}))
+        output = stage.compute(MemoryInputs(book, as_of, stage, outputs, reference or {}, schemas))
         stage.schema.validate(output.table)
         for name in stage.details.keys() & output.details.keys():
             stage.details[name].validate(output.details[name])

@@ -126,6 +126,7 @@ def _computed(stage: Stage, inputs: StoredInputs, step: Manifest, journal: Journ
     step = replace(step, reference=inputs.reference_reads, reads=reads)
     step = _checked(step, [check_schema(stage, output)])
     if not step.error:
+        step = replace(step, unchecked=sorted(output.details.keys() - stage.details.keys()))
         step = _checked(_stored(step, output, journal.store.files), output.findings)
     # Only reading a source shows whether it has changed.
     is_source = any(key in SOURCES for key in stage.inputs)

@@ -72,7 +72,7 @@ class Inputs(Protocol):
     def as_of(self) -> date | None: ...
 
     def table(self, key: str, detail: str | None = None) -> pl.DataFrame:
-        """The table of a declared input, or one of its detail tables."""
+        """The table of a declared input, or one of the detail tables that it has a schema for."""
 
     def headlines(self, key: str) -> Mapping[str, Any]:
         """The headline figures of a declared input."""

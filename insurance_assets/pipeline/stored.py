@@ -44,6 +44,11 @@ class StoredInputs:
     def table(self, key: str, detail: str | None = None) -> pl.DataFrame:
         if key in self._supplied:
             return self._supplied[key]
+        if detail in self._manifests[key].unchecked:
+            raise LookupError(
+                f"The detail {detail} of {key} has no schema, so no stage may read it. "
+                "Declare one in `details`, where that asset's stage is made."
+            )
         return self._store.table_of(self._manifests[key], detail)
 
     def headlines(self, key: str) -> Mapping[str, Any]:

@@ -3,9 +3,11 @@
 from datetime import date
 
 import numpy as np
+import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.errors import BookError, DataError
+from insurance_assets.pipeline import columns
 from insurance_assets.prepare.screening import Sources
 from insurance_assets.review.results import Results
 from insurance_assets.store import ErasedError
@@ -16,13 +18,15 @@ from insurance_assets.tariff.coding import code, with_derived
 _PERCENTILES = {"lowest": 0, "5th percentile": 5, "25th percentile": 25, "median": 50}
 _PERCENTILES |= {"75th percentile": 75, "95th percentile": 95, "highest": 100}
 _CHANGES = {"figure": pl.String, "statistic": pl.String, "change": pl.Float64}
-_MIX = {
-    "factor": pl.String,
-    "stability_index": pl.Float64,
-    "level": pl.String,
-    "before": pl.Float64,
-    "after": pl.Float64,
-}
+MIX = pa.DataFrameSchema(
+    {
+        "factor": columns.text("A factor that both runs cut into the same levels."),
+        "stability_index": columns.amount("Its population stability index."),
+        "level": columns.text("The level whose share moved most."),
+        "before": columns.probability("Its share in the reference run."),
+        "after": columns.probability("Its share in this one."),
+    }
+)
 
 
 def mix_drift(old: Results, new: Results) -> pl.DataFrame:
@@ -51,7 +55,7 @@ def mix_drift(old: Results, new: Results) -> pl.DataFrame:
         )
         most = int(np.abs(after - before).argmax())
         rows.append((factor, index, both["level"][most], before[most], after[most]))
-    return pl.DataFrame(rows, _MIX, orient="row")
+    return pl.DataFrame(rows, columns.dtypes(MIX), orient="row")
 
 
 def price_changes(old: Results, new: Results) -> pl.DataFrame | None:

@@ -115,6 +115,8 @@ class Manifest(Document):
     """For a column, the inputs and columns that it is computed from."""
     table: str | None = None
     details: dict[str, str] = field(default_factory=dict)
+    unchecked: list[str] = field(default_factory=list)
+    """The details that have no schema. People may read them, and no later stage may."""
     plots: dict[str, str] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
     headlines: dict[str, Any] = field(default_factory=dict)

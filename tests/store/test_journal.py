@@ -5,6 +5,7 @@ import pytest
 
 from insurance_assets.errors import BookError, DataError
 from insurance_assets.pipeline.execute import execute, graph_of
+from insurance_assets.pipeline.stage import Output
 from insurance_assets.store.approve import approve
 from insurance_assets.store.journal import Journal
 from tests.toy import QUOTES, negative
@@ -168,3 +169,15 @@ def test_a_table_that_breaks_its_schema_is_not_stored(toy, spoil, told):
     toy.hooks["quotes"] = lambda output: replace(output, table=spoil(output.table))
     assert told in toy.run().manifest("quotes").error
     assert not list(toy.location.rglob("*.parquet"))
+
+
+def test_a_stage_reads_a_detail_only_if_it_has_a_schema(toy, monkeypatch):
+    *others, fit, totals, summary = toy.stages(toy.book)
+    reader = replace(summary, compute=lambda inputs: Output(inputs.table("model/fit", "first")))
+    monkeypatch.setattr(toy, "stages", lambda book: [*others, fit, totals, reader])
+    with pytest.raises(LookupError, match="first of model/fit has no schema"):
+        toy.run()
+    fit = replace(fit, details={"first": fit.schema})
+    assert toy.run(fresh=True).table("summary").height == 1
+    toy.hooks["model/fit"] = lambda out: replace(out, details={"first": negative(out).table})
+    assert "in first, exposure fails" in toy.run(fresh=True).manifest("model/fit").error

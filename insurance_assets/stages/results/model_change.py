@@ -7,6 +7,7 @@ from insurance_assets.book import Book
 from insurance_assets.modelling.spec import specs
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
+from insurance_assets.review.impact import MIX
 from insurance_assets.review.movements import COLUMNS, KINDS, Movement, Movements, compare
 from insurance_assets.review.results import Results
 from insurance_assets.stages.data.sources import source_keys
@@ -45,6 +46,7 @@ def stages(book: Book) -> list[Stage]:
             ),
             schema=SCHEMA.add_columns(_PERIL) if book.perils else SCHEMA,
             compute=_compute,
+            details={"mix": MIX},
             checks=(MIX_STABLE, PRICES_STABLE) if models else (MIX_STABLE,),
             lineage={"name": [("factor_levels", "factor")], "level": [("factor_levels", "level")]},
         )
