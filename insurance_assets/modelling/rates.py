@@ -9,8 +9,9 @@ import polars as pl
 
 from insurance_assets.modelling.by_level import ByLevel
 from insurance_assets.stats.arrays import Index, Matrix, Vector, sum_by
-from insurance_assets.stats.design.terms import MISSING, Columns, Factor
+from insurance_assets.stats.design.terms import Columns, Factor
 from insurance_assets.stats.penalised.corners import Pair
+from insurance_assets.stats.penalised.overrides import overridden
 from insurance_assets.stats.penalised.problem import TariffFit
 
 
@@ -61,18 +62,8 @@ class Rates:
         """If the factor is monotone, its other levels give way to the overrides."""
         factor = self.layout.terms.feature(name)
         assert isinstance(factor, Factor)
-        imposed = np.log([given.get(level, np.nan) for level in factor.levels])
-        imposed[factor.base] = 0
-        values = np.where(np.isnan(imposed), self.own(name), imposed)
-        if direction:
-            ranked = slice(len(values) - (factor.levels[-1] == MISSING))
-            anchors = direction * imposed[ranked]
-            floor, ceiling = np.fmax.accumulate(anchors), np.fmin.accumulate(anchors[::-1])[::-1]
-            values[ranked] = direction * np.fmin(
-                np.fmax(direction * values[ranked], floor), ceiling
-            )
         effects = self.effects.copy()
-        effects[self.places(name)] = values
+        effects[self.places(name)] = overridden(factor, self.own(name), given, direction)
         return replace(self, effects=effects)
 
     def predictor(self, columns: Columns, rows: int) -> Vector:

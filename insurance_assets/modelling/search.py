@@ -76,14 +76,9 @@ def codes_of(rows: pl.DataFrame, column: str) -> Index:
     return rows[column].to_physical().to_numpy()
 
 
-def levels_of(frame: ModelFrame, name: str, detail: str | None = None) -> pl.DataFrame:
-    """A factor's rows of `factor_levels`, or of one of its details."""
-    return frame.inputs.table("factor_levels", detail).filter(factor=name)
-
-
 def bands_of_steps(frame: ModelFrame, name: str) -> Index:
     """The band that holds each of a fine factor's steps."""
-    bands, steps = levels_of(frame, name), levels_of(frame, name, "bins")
+    bands, steps = frame.levels(name), frame.levels(name, "bins")
     lower = steps["lower_edge"].fill_null(-np.inf).to_numpy()
     inside = band_of(lower, bands["lower_edge"].drop_nulls().to_numpy())
     return np.where(steps["level"] == MISSING, bands.height - 1, inside)
@@ -92,7 +87,7 @@ def bands_of_steps(frame: ModelFrame, name: str) -> Index:
 def _in_fine_steps(frame: ModelFrame, banded: Feature) -> Factor:
     """Its base is the number that the book names, else the base band's fullest step."""
     assert isinstance(banded, Factor)
-    steps = levels_of(frame, banded.name, "bins")
+    steps = frame.levels(banded.name, "bins")
     inside = bands_of_steps(frame, banded.name) == banded.base
     ranked = (steps["level"] != MISSING).to_numpy()
     base = int(np.lexsort([steps["exposure"].round(6).to_numpy(), inside, ranked])[-1])
@@ -107,15 +102,15 @@ def credibility_of(frame: ModelFrame, name: str) -> Credibility:
     levels = pl.Series("level", enum_levels(frame.training[f"factor.{name}"]))
     plain = Credibility(codes_of(frame.training, f"factor.{name}").astype(np.intp), len(levels))
     if frame.spec.factors[name].within:
-        parent = matched(levels_of(frame, name, "parents"), levels)["parent"]
+        parent = matched(frame.levels(name, "parents"), levels)["parent"]
         places = {value: place for place, value in enumerate(parent_names(frame, name))}
         return replace(plain, parents=np.array([places[value] for value in parent]))
     if frame.spec.factors[name].coordinates:
-        sites = matched(levels_of(frame, name, "sites"), levels)
+        sites = matched(frame.levels(name, "sites"), levels)
         return replace(plain, sites=sites["x", "y"].to_numpy())
     return plain
 
 
 def parent_names(frame: ModelFrame, name: str) -> list[str | None]:
     """In the order of their nodes. The levels with no parent share None."""
-    return levels_of(frame, name, "parents")["parent"].unique().sort().to_list()
+    return frame.levels(name, "parents")["parent"].unique().sort().to_list()

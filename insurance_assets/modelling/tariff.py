@@ -18,7 +18,6 @@ from insurance_assets.modelling.search import (
     bands_of_steps,
     coded,
     is_searched,
-    levels_of,
     monotone_factors,
     problem_of,
 )
@@ -56,21 +55,12 @@ class FittedTariff:
         return [n for n in fine_factors(self.frame.inputs.book) if n in self.frame.spec.factors]
 
     @cached_property
-    def covered(self) -> pl.DataFrame:
-        """The training buyers. A model of claim sizes has rows only for those who claimed."""
-        frame = self.frame
-        if not (self.found and frame.spec.per_claim):
-            return frame.training
-        rows = frame.inputs.table("experience").filter("bound", ~pl.col("holdout"))
-        return rows.filter(frame.spec.column("covered")) if frame.spec.peril else rows
-
-    @cached_property
     def exposure(self) -> Vector:
-        return self.covered["exposure"].to_numpy()
+        return self.frame.covered["exposure"].to_numpy()
 
     @cached_property
     def covered_columns(self) -> Columns:
-        return self.columns(self.covered)
+        return self.columns(self.frame.covered)
 
     def columns(self, rows: pl.DataFrame) -> Columns:
         return coded(self.frame, self.fit.terms, rows)
@@ -83,7 +73,7 @@ class FittedTariff:
     def overrides(self) -> dict[str, dict[str, float]]:
         spec = self.frame.spec
         return {
-            name: dict(levels_of(self.frame, name, "overrides")["level", "relativity"].rows())
+            name: dict(self.frame.levels(name, "overrides")["level", "relativity"].rows())
             for name, factor in spec.factors.items()
             if factor.override and not spec.per_claim
         }
@@ -116,9 +106,7 @@ class FittedTariff:
         return eta
 
     def axis(self, name: str, values: Matrix) -> Axis:
-        return Axis.merging(
-            levels_of(self.frame, name, "bins" if name in self.fine else None), values
-        )
+        return Axis.merging(self.frame.levels(name, "bins" if name in self.fine else None), values)
 
     def axes(self, pair: Pair) -> tuple[Axis, Axis]:
         table = self.fitted.tables[pair]
@@ -156,7 +144,7 @@ class FittedTariff:
                 for name, axis in ((a, first), (b, second))
             ]
         for name, effects in rates.credibility.items():
-            labels = levels_of(frame, name)["level"].to_list()
+            labels = frame.levels(name)["level"].to_list()
             exposure = sum_by(columns[name], self.exposure, len(labels))
             parts.append(
                 cells.one_way(name, labels, effects[: len(labels)], exposure, "credibility")
@@ -176,7 +164,7 @@ class FittedTariff:
     def _sources(self, name: str, levels: list[str]) -> list[str]:
         factor, special = self.frame.spec.factors.get(name), {}
         if factor and factor.groups:
-            grouped = levels_of(self.frame, name, "members").filter(reason="group")
+            grouped = self.frame.levels(name, "members").filter(reason="group")
             special = dict.fromkeys(grouped["level"], "groups")
         special |= dict.fromkeys(self.overrides.get(name, ()), "override")
         usual = self._source(name)
@@ -193,7 +181,7 @@ class FittedTariff:
                 # A band with no buyers has the plain mean of its steps.
                 weight = sum_by(self.covered_columns[name], self.exposure, len(own)) + 1e-12
                 own = np.log(sum_by(bands, weight * np.exp(own)) / sum_by(bands, weight))
-                own -= own[levels_of(frame, name)["base"].to_numpy().argmax()]
+                own -= own[frame.levels(name)["base"].to_numpy().argmax()]
             effects.append(own)
         effect = np.concatenate([np.empty(0), *effects])
         selected = np.abs(effect) > _NO_EFFECT

@@ -5,7 +5,7 @@ import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.modelling.by_level import TERM_COLUMNS, ratio
-from insurance_assets.modelling.search import codes_of, levels_of, parent_names
+from insurance_assets.modelling.search import codes_of, parent_names
 from insurance_assets.modelling.tariff import FittedTariff
 from insurance_assets.pipeline import columns as col
 from insurance_assets.stats.arrays import Index, Vector, sum_by
@@ -85,7 +85,7 @@ def details(tariff: FittedTariff) -> dict[str, pl.DataFrame]:
             parents = parent_names(tariff.frame, name)
             inherited = zip(parents, ratio(effects[len(effects) - len(parents) :]), strict=True)
             rows["new_levels"] += [(name, None, 1.0), *((name, p, r) for p, r in inherited if p)]
-            rows["sites"] += levels_of(tariff.frame, name, "sites").drop_nulls().rows()
+            rows["sites"] += tariff.frame.levels(name, "sites").drop_nulls().rows()
     return {n: pl.DataFrame(own, col.dtypes(SCHEMAS[n]), orient="row") for n, own in rows.items()}
 
 
@@ -151,14 +151,11 @@ def _rescaled(sample: Sample, mean: Vector, codes: Index) -> float:
 
 def _credibility(tariff: FittedTariff, name: str) -> list[tuple]:
     assert tariff.found
-    sample, labels = tariff.sample, levels_of(tariff.frame, name)["level"]
+    sample, labels = tariff.sample, tariff.frame.levels(name)["level"]
     mean = _mean(tariff, tariff.fit, sample, tariff.frame.training)
-    weight, deviation = tariff.found.fields[name].posterior(
-        sample.fit_weight * mean ** (2 - sample.power)
-    )
+    weight, deviation = tariff.found.fields[name].posterior(sample, mean)
     effects, margin = tariff.fit.credibility[name][: len(labels)], critical_value(0.95) * deviation
-    counted = tariff.frame.spec.column("claim_count")
-    claims = tariff.covered[counted if counted in tariff.covered.columns else "claim_count"]
+    claims = tariff.frame.covered["claim_count"]
     volumes = (
         sum_by(tariff.covered_columns[name], values, len(labels))
         for values in (tariff.exposure, claims.fill_null(0).to_numpy())

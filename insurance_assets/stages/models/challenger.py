@@ -1,7 +1,5 @@
 """The challenger: a boosted model on the tariff's rows and folds, for validation to compare."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandera.polars as pa
 import polars as pl
@@ -27,7 +25,7 @@ SCHEMA = pa.DataFrameSchema(
 
 
 def stages(book: Book) -> list[Stage]:
-    declared = [
+    return [
         model_stage(
             spec,
             "challenger",
@@ -39,7 +37,6 @@ def stages(book: Book) -> list[Stage]:
         )
         for spec in (specs(book) if book.tariff.challenger and book.has_holdout else ())
     ]
-    return [replace(stage, inputs=(*stage.inputs, "factor_levels")) for stage in declared]
 
 
 def _compute(frame: ModelFrame) -> Output:

@@ -1,7 +1,5 @@
 """A model as rating tables: a base rate, and a relativity for each cell."""
 
-from dataclasses import replace
-
 import pandera.polars as pa
 import polars as pl
 
@@ -44,7 +42,7 @@ def stages(book: Book) -> list[Stage]:
 def _stage(book: Book, spec: ModelSpec) -> Stage:
     searched = is_searched(book, spec)
     origins = (*OUTCOME, "frame.fold") if searched else ("elastic_net.coef",)
-    stage = model_stage(
+    return model_stage(
         spec,
         "tariff",
         "A cell of a rating table, with the relativity that prices use.",
@@ -55,11 +53,6 @@ def _stage(book: Book, spec: ModelSpec) -> Stage:
         lineage=dict.fromkeys(("relativity", "fitted"), origins),
         details=DETAILS,
     )
-    names_levels = any(f.override or f.groups for f in spec.factors.values())
-    also = ["factor_levels"] * (searched or names_levels) + ["experience"] * (
-        searched and spec.per_claim
-    )
-    return replace(stage, inputs=(*stage.inputs, *also))
 
 
 def _compute(frame: ModelFrame) -> Output:

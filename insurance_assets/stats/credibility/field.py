@@ -11,16 +11,19 @@ from functools import cached_property
 
 import numpy as np
 from scipy import optimize, sparse, spatial
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 from insurance_assets.stats.arrays import Index, Matrix, Vector, sum_by
 from insurance_assets.stats.credibility.moments import buhlmann_straub
+from insurance_assets.stats.glm.sample import Sample
 
 NEIGHBOURS = 6  # the mean number of regions that border one on any map
 _DRAWS = 400  # they leave an error of under 4% in a standard deviation
 _DRAWS_AT_ONCE = 50  # 80 MB at 50,000 levels
 # On the log scale, about the moments' k. Past these a strength is as good as zero or infinite.
 _SEARCHED = (-4.0, 7.0)
+# Of conjugate gradients. A step that is right to 1% gains all but 0.01% of what an exact one would.
+_ROUGH_STEP, _MOST_ITERATIONS = 1e-2, 500
 _LEAST_DISPERSION = 1e-9  # of a row's weight, so that data with no noise still has a prior
 
 
@@ -62,6 +65,10 @@ class Credibility:
         entries = np.tile([1.0, -1.0], len(ends)), (edges, ends.ravel())
         return sparse.csr_array(entries, shape=(len(ends), self.nodes))
 
+    @cached_property
+    def laplacian(self) -> sparse.csc_array:
+        return sparse.csc_array(self.incidence.T @ self.incidence)
+
     def ridges(self, ridge: float, tie: float) -> Vector:
         """Each node's. A level with no site is tied to the mean as others are to neighbours."""
         if self.parents is not None:
@@ -81,11 +88,13 @@ class Field:
     dispersion: float
 
     @classmethod
-    def estimate(cls, factor: Credibility, ratios: Vector, weights: Vector) -> "Field":
+    def estimate(
+        cls, factor: Credibility, ratios: Vector, weights: Vector, near: "Field | None" = None
+    ) -> "Field":
         """From each row's actual over expected, where the expectation leaves this factor out.
 
         Alone, the ridge is the moments' (Ohlsson 2008). With edges, the two strengths maximise
-        the normal likelihood of the levels' ratios.
+        the normal likelihood of the levels' ratios, in a search that starts from `near`.
         """
         moments = buhlmann_straub(factor.codes, ratios, weights, factor.size)
         volume = moments.weights
@@ -115,11 +124,19 @@ class Field:
             if factor.sites is None
             else _SEARCHED[1]
         )
-        bounds = [_SEARCHED, (_SEARCHED[0], max(most, 0.0))]
-        # Strengths that are within a fifth, or a tenth of a unit of deviance, price alike.
-        options = {"xatol": 0.2, "fatol": 0.1, "initial_simplex": [[0, 0], [-1.5, 0], [0, -1.5]]}
+        low, high = np.transpose([_SEARCHED, (_SEARCHED[0], max(most, 0.0))])
+        start, reach = np.zeros(2), 1.5
+        if near:
+            start, reach = np.clip(np.log(np.array([near.ridge, near.tie]) / ridge), low, high), 0.3
+        toward = np.where(start - reach < low, reach, -reach)
+        # Strengths that are within a third, or half a unit of deviance, price alike.
+        options = {"xatol": 0.3, "fatol": 0.5, "initial_simplex": [start, *start + np.diag(toward)]}
         best = optimize.minimize(
-            deviance, [0, 0], method="Nelder-Mead", bounds=bounds, options=options
+            deviance,
+            start,
+            method="Nelder-Mead",
+            bounds=optimize.Bounds(low, high),
+            options=options,
         )
         return field(best.x)
 
@@ -131,12 +148,15 @@ class Field:
 
     @cached_property
     def precision(self) -> sparse.csc_array:
-        return sparse.csc_array(self.root.T @ self.root)
+        ridges = sparse.diags_array(self.factor.ridges(self.ridge, self.tie))
+        return sparse.csc_array(self.tie * self.factor.laplacian + ridges)
 
     def factorised(self, weight: Vector) -> SuperLU:
         """The posterior precision, given each node's working weight."""
         matrix = sparse.csc_array(self.precision + sparse.diags_array(weight))
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        # So sparse a matrix has no dense panels, and looking for them takes longer than all else.
+        options = {"SymmetricMode": True}
+        return splu(matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options=options)
 
     def newton_step(
         self, effects: Vector, score: Vector, weight: Vector
@@ -145,18 +165,29 @@ class Field:
 
         The intercept moves too, since the effects could otherwise trade with it for ever.
         """
-        solver, pull = self.factorised(weight), score - self.precision @ effects
-        step, follows = solver.solve(pull), solver.solve(weight)
-        shift = (score.sum() - weight @ step) / (weight @ (1 - follows))
-        step -= shift * follows
-        return step, float(shift), float(step @ pull + shift * score.sum()) / 2
+        pull, total = np.append(score - self.precision @ effects, score.sum()), weight.sum()
 
-    def posterior(self, row_weight: Vector) -> tuple[Vector, Vector]:
+        def curved(step: Vector) -> Vector:
+            moved = weight * (step[:-1] + step[-1])
+            return np.append(self.precision @ step[:-1] + moved, moved.sum())
+
+        # A step that is cut short still leads downhill, and the caller sweeps until it settles.
+        step, _ = cg(
+            LinearOperator((len(pull), len(pull)), curved, dtype=float),
+            pull,
+            rtol=_ROUGH_STEP,
+            maxiter=_MOST_ITERATIONS,
+            M=sparse.diags_array(1 / np.append(self.precision.diagonal() + weight, total)),
+        )
+        return step[:-1], float(step[-1]), float(step @ pull) / 2
+
+    def posterior(self, sample: Sample, mean: Vector) -> tuple[Vector, Vector]:
         """Each level's credibility weight, and the standard deviation of its effect.
 
         The weight is the share of a level's estimate that comes from its own experience. The
         variance is Rao–Blackwellised over draws from the field, and exact where it has no edges.
         """
+        row_weight = sample.fit_weight * mean ** (2 - sample.power)
         weight = sum_by(self.factor.codes, row_weight, self.factor.nodes)
         solver, diagonal = self.factorised(weight), self.precision.diagonal() + weight
         variance = 1 / diagonal

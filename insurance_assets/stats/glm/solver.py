@@ -1,12 +1,12 @@
 """The one IRLS: proximal Newton on loss(Xβ + offset) + ½β′Pβ + Σ λ|β|."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from insurance_assets.errors import FitError
 from insurance_assets.stats.arrays import Matrix, Vector
-from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.glm.losses import Loss
 from insurance_assets.stats.glm.quadratic import solve_signed_lasso
 from insurance_assets.stats.glm.sandwich import solve
@@ -50,9 +50,26 @@ class Solution:
     hessian: Matrix
 
 
+class ModelMatrix(Protocol):
+    """What the solver asks of a design."""
+
+    @property
+    def width(self) -> int:
+        """The number of terms."""
+
+    def matvec(self, coef: Vector) -> Vector:
+        """Xβ."""
+
+    def rmatvec(self, values: Vector) -> Vector:
+        """X′v."""
+
+    def gram(self, weight: Vector) -> Matrix:
+        """X′WX."""
+
+
 @dataclass(frozen=True)
 class Objective:
-    design: Design
+    design: ModelMatrix
     loss: Loss
     offset: Vector | None = None
 
@@ -69,18 +86,21 @@ class Objective:
             return Point(coef, eta, value, self.design.rmatvec(score))
 
     def hessian(self, point: Point) -> Matrix:
-        """X′WX, damped so that an empty or repeated term cannot make it singular.
-
-        Damping shortens steps slightly and leaves the minimiser where it is.
-        """
-        gram = self.design.gram(self.loss.curvature(point.eta))
-        diagonal = np.diagonal(gram)
-        return gram + np.diag(1e-11 * diagonal + 1e-15 * diagonal.max() + 1e-300)
+        return damped(self.design.gram(self.loss.curvature(point.eta)))
 
     def first_guess(self) -> Vector:
         coef = np.zeros(self.design.width)
         coef[0] = self.loss.start - (0.0 if self.offset is None else self.offset.mean())
         return coef
+
+
+def damped(gram: Matrix) -> Matrix:
+    """X′WX, damped so that an empty or repeated term cannot make it singular.
+
+    Damping shortens steps slightly and leaves the minimiser where it is.
+    """
+    diagonal = np.diagonal(gram)
+    return gram + np.diag(1e-11 * diagonal + 1e-15 * diagonal.max() + 1e-300)
 
 
 def minimise(

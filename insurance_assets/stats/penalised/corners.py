@@ -79,16 +79,17 @@ class Grid:
     def sums(self, codes: tuple[Index, Index], values: Vector) -> Matrix:
         """The total of the values in every corner."""
         first, second = self.first.splits, self.second.splits
-        cells = _cell_sums(*codes, values, first.shape[1], second.shape[1])
+        cells = cell_sums(*codes, values, first.shape[1], second.shape[1])
         both = first @ cells @ second.T
-        rows, columns = (first @ cells.sum(1))[:, None], second @ cells.sum(0)
-        neither = cells.sum() - rows - columns + both
-        return np.block([[both, rows - both], [columns - both, neither]])
+        upper = np.hstack([both, (first @ cells.sum(1))[:, None] - both])
+        columns = second @ cells.sum(0)
+        return np.vstack([upper, np.append(columns, cells.sum() - columns) - upper])
 
     def best(self, scores: Matrix, held: Sequence[Corner]) -> tuple[Corner, float]:
         """The new corner whose score is largest in a direction that it may take, and that score."""
-        first, second = self.first.signs[:, None], self.second.signs
-        size = np.where((first * scores < 0) | (second * scores < 0), 0, np.abs(scores))
+        size = np.abs(scores)
+        if self.first.direction or self.second.direction:
+            size[(self.first.signs[:, None] * scores < 0) | (self.second.signs * scores < 0)] = 0
         for corner in held:
             size[corner] = 0
         i, j = np.unravel_index(size.argmax(), size.shape)
@@ -113,13 +114,19 @@ class Grid:
         contrast = np.array([1, -1, -1, 1]) @ np.log(ratio)
         return float(np.abs(contrast / np.sqrt(variance.sum(axis=0) + 1e-300)).max(initial=0))
 
+    def sides(self, corners: Sequence[Corner]) -> tuple[Matrix, Matrix]:
+        """For each factor, corners × levels."""
+        i, j = np.array(corners).T
+        return self.first.members[i], self.second.members[j]
+
+    def rows_in(self, corner: Corner, codes: tuple[Index, Index]) -> Index:
+        first, second = self.sides([corner])
+        return _rows_in(*codes, first.T @ second > 0)
+
     def block(self, corners: Sequence[Corner], codes: tuple[Index, Index]) -> Coded:
         """The corners as terms, on a code for each set of cells that they do not tell apart."""
-        i, j = np.array(corners).T
-        first, rows = np.unique(self.first.members[i].T > 0, axis=0, return_inverse=True)
-        second, columns = np.unique(self.second.members[j].T > 0, axis=0, return_inverse=True)
-        inside: Mask = (first[:, None] & second).reshape(-1, len(corners))
-        contrast, cells = np.unique(inside, axis=0, return_inverse=True)
+        (first, rows), (second, columns) = (_distinct(side.T > 0) for side in self.sides(corners))
+        contrast, cells = _distinct((first[:, None] & second).reshape(-1, len(corners)))
         lookup = cells.reshape(len(first), -1)[np.ix_(rows, columns)].astype(np.uint16)
         return Coded(lookup[codes], contrast.astype(float))
 
@@ -131,8 +138,32 @@ class Grid:
         return table
 
 
+def _distinct(rows: Mask) -> tuple[Mask, Index]:
+    """The distinct rows, and which of them each row is. As bytes they sort many times faster."""
+    packed = np.ascontiguousarray(np.packbits(rows, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+    return rows[firsts], places
+
+
 @compiled
-def _cell_sums(first: Index, second: Index, values: Vector, rows: int, columns: int) -> Matrix:
+def _rows_in(first: Index, second: Index, inside: Mask) -> Index:
+    rows, count = np.empty(len(first) + 1, np.intp), 0
+    for i in range(len(first)):
+        rows[count] = i  # kept only if the count moves on: a branch would be mispredicted
+        count += inside[first[i], second[i]]
+    return rows[:count]
+
+
+@compiled
+def add_cells(first: Index, second: Index, table: Matrix, out: Vector) -> None:
+    """Add each row's cell of the table to `out`."""
+    for i in range(len(out)):
+        out[i] += table[first[i], second[i]]
+
+
+@compiled
+def cell_sums(first: Index, second: Index, values: Vector, rows: int, columns: int) -> Matrix:
     sums = np.zeros((rows, columns))
     for i in range(len(values)):
         sums[first[i], second[i]] += values[i]

@@ -4,9 +4,10 @@ Each fold goes down the path of penalties on its own rows and finds its own tabl
 deviance judges the search and not only the fit. All stop once that deviance has turned.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from insurance_assets.stats.arrays import Index, Vector
 from insurance_assets.stats.credibility.field import Field
 from insurance_assets.stats.glm.solver import Objective, minimise
 from insurance_assets.stats.penalised.corners import Pair
+from insurance_assets.stats.penalised.crossed import by_pair
 from insurance_assets.stats.penalised.descent import Rows, State
 from insurance_assets.stats.penalised.elastic_net import (
     Path,
@@ -27,9 +29,9 @@ from insurance_assets.stats.penalised.problem import Problem, TariffFit
 __all__ = ["Found", "Problem", "TariffFit", "search"]
 
 _RATIO = 0.75  # between penalties: the held-out deviance is flat over a wider span than this
-_MOST_PENALTIES = 40  # the last is 1e-5 of the first, which is no penalty at all
-_PATIENCE = 3  # penalties past the best, by when a rise is no accident
-_TURNS = 3  # between the GLM and the credibility strengths, which by then move by under 1%
+_STRIDE, _FAR_ABOVE = 0.5, 2.0  # the ratio while a penalty is over this many times the noise
+_MOST_PENALTIES = 40  # the last is under 1e-5 of the first, which is no penalty at all
+_PATIENCE = 2  # penalties past the best, by when a rise is no accident
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Found:
     fields: Mapping[str, Field]
 
 
-def search(problem: Problem, folds: Index, rule: Rule = "min") -> Found:
+def search(problem: Problem, folds: Index, rule: Rule = "min", grid: Sequence[float] = ()) -> Found:
     """Find a tariff.
 
     Parameters
@@ -72,6 +74,8 @@ def search(problem: Problem, folds: Index, rule: Rule = "min") -> Found:
         Each row's fold.
     rule : {"min", "1se"}
         The penalty with the least held-out deviance, or the largest within an error of that.
+    grid : sequence of float, optional
+        The penalties to choose from, all above zero. By default the search makes its own.
 
     Returns
     -------
@@ -84,54 +88,79 @@ def search(problem: Problem, folds: Index, rule: Rule = "min") -> Found:
     held = [Rows.of(problem, everyone, np.flatnonzero(folds == k)) for k in labels]
     training = [Rows.of(problem, first, np.flatnonzero(folds != k)) for k in labels]
     null, largest = _null_model(full)
-    fields = _fields(full, null, min(largest, _noise_penalty(full)))[1]
+    noise, fields = _noise_penalty(full), {}
+    if problem.credibility:
+        fields = _fields(problem, full.refit(full.start(null), noise, rough=True).state, {})
 
     with fold_threads(len(sample)) as pool:
-
-        def each(move: Callable[[Rows, State], State], states: Sequence[State]) -> list[State]:
-            return list(pool.map(move, [*training, full], states))
-
-        def judged(states: Sequence[State]) -> Vector:
-            pairs = zip(held, states[:-1], strict=True)
-            return np.array([held_out(rows.loss, rows.predictor(state)) for rows, state in pairs])
-
-        alphas = largest * _RATIO ** np.arange(_MOST_PENALTIES)
-        states, history, deviances = [null] * (len(labels) + 1), [], []
-        for step, alpha in enumerate(alphas):
-            states = each(partial(Rows.advance, alpha=alpha, fields=fields), states)
-            history.append(states)
-            deviances.append(judged(states))
-            turned = step - np.argmin(np.sum(deviances, axis=1)) >= _PATIENCE
-            if turned and alpha < _noise_penalty(full):
+        everywhere = [full, *training]  # the longest first, so that the threads end together
+        iterates = list(pool.map(Rows.start, everywhere, repeat(null)))
+        alphas, history, deviances = [], [], []
+        for alpha in _penalties(largest, noise, grid):
+            iterates = list(
+                pool.map(partial(Rows.advance, alpha=alpha, fields=fields), everywhere, iterates)
+            )
+            if grid and alpha not in grid:
+                continue
+            alphas.append(alpha)
+            history.append([at.state for at in iterates])
+            deviances.append(list(pool.map(_deviance, held, history[-1][1:])))
+            behind = len(alphas) - 1 - np.argmin(np.sum(deviances, axis=1))
+            if behind >= _PATIENCE and alpha < noise and not grid:
                 break
         path = Path.of(
-            alphas[: len(history)],
-            np.array([states[-1].fit(problem).coef for states in history]),
+            np.array(alphas),
+            np.array([states[0].fit(problem).coef for states in history]),
             np.transpose(deviances),
-            np.array([rows.weight.sum() for rows in held]),
+            np.array([rows.total_weight for rows in held]),
         )
         chosen = path.chosen(rule)
-        alpha, states = float(alphas[chosen]), history[chosen]
+        alpha, (state, *states) = alphas[chosen], history[chosen]
+        pairs = list(state.fit(problem).tables)
+        by_fold = pool.map(partial(_gains, pairs, alpha), training, held, states)
+        gains = dict(zip(pairs, np.sum(list(by_fold), axis=0).tolist(), strict=True))
 
-        def drop(pair: Pair, rows: Rows, state: State) -> State:
-            return rows.refit(state.without(pair), alpha, {}) if pair in state.corners else state
+        kept = [pair for pair in pairs if gains[pair] > 0]
+        at = full.start(state.select(state.outside(*(problem.grids.keys() - kept))))
+        at = full.settle(at, alpha, fields, rough=True)
+        fields = _fields(problem, at.state, fields)
+        at = full.settle(at, alpha, fields)
+        fit = at.state.fit(problem)
+        without = pool.map(partial(full.without, at, alpha=alpha), fit.tables)
+        return Found(
+            fit,
+            path,
+            alpha,
+            {pair: gains[pair] for pair in fit.tables},
+            {pair: rest.fit(problem) for pair, rest in zip(fit.tables, without, strict=True)},
+            {name: _set_free(name, problem, at.state, alpha) for name in problem.monotone},
+            fields,
+        )
 
-        gains = {
-            pair: float((judged(each(partial(drop, pair), states)) - deviances[chosen]).sum())
-            for pair in states[-1].fit(problem).tables
-        }
-    state = states[-1].without(*(pair for pair in states[-1].corners if gains.get(pair, 0) <= 0))
-    state, fields = _fields(full, state, alpha)
-    fit = state.fit(problem)
-    return Found(
-        fit,
-        path,
-        alpha,
-        {pair: gains[pair] for pair in fit.tables},
-        {pair: drop(pair, full, state).fit(problem) for pair in fit.tables},
-        {name: _set_free(name, full, state, alpha) for name in problem.monotone},
-        fields,
-    )
+
+def _penalties(largest: float, noise: float, grid: Sequence[float]) -> Iterator[float]:
+    """In long strides while they are far above the noise, where the least deviance never is."""
+    alpha = largest
+    for _ in range(_MOST_PENALTIES):
+        if alpha <= max(grid, default=0):
+            break
+        yield alpha
+        alpha *= _STRIDE if alpha > _FAR_ABOVE * noise else _RATIO
+    yield from sorted(set(grid), reverse=True)
+
+
+def _deviance(held: Rows, state: State) -> float:
+    return held_out(held.loss, held.objective(state).predictor(state.coef))
+
+
+def _gains(pairs: Sequence[Pair], alpha: float, rows: Rows, held: Rows, state: State) -> Vector:
+    """What one fold loses on its held-out rows without each table: nothing, if it found none."""
+    gains, own = np.zeros(len(pairs)), by_pair(state.corners).keys() & pairs
+    if own:
+        at, deviance = rows.start(state), _deviance(held, state)
+        for pair in own:
+            gains[pairs.index(pair)] = _deviance(held, rows.without(at, pair, alpha)) - deviance
+    return gains
 
 
 def _first_alike(problem: Problem) -> Index:
@@ -146,38 +175,37 @@ def _null_model(full: Rows) -> tuple[State, float]:
     """The fit with unpenalised terms alone, and the least penalty that keeps main effects out."""
     problem = full.problem
     unpenalised, coef = problem.lasso == 0, np.zeros(full.design.width)
-    objective = Objective(full.design, full.loss, full.offset)
-    coef[unpenalised] = minimise(replace(objective, design=full.design.select(unpenalised))).coef
+    main = full.design.main
+    objective = Objective(main, full.loss, full.offset)
+    coef[unpenalised] = minimise(replace(objective, design=main.select(unpenalised))).coef
     pull = np.abs(objective.at(coef).gradient[~unpenalised]).max(initial=1e-9 * full.loss.scale)
     effects = {name: np.zeros(factor.nodes) for name, factor in problem.credibility.items()}
-    largest = max(pull / problem.l1_ratio / full.weight.sum(), _noise_penalty(full))
-    return State(coef, {}, effects), float(largest)
+    largest = max(pull / problem.l1_ratio / full.total_weight, _noise_penalty(full))
+    return State(coef, (), effects), float(largest)
 
 
 def _noise_penalty(full: Rows) -> float:
     """About the standard error of the score of a level that is a tenth of the book."""
-    return float(np.sqrt(0.1 * full.loss.scale * full.problem.one_claim) / full.weight.sum())
+    return float(np.sqrt(0.1 * full.loss.scale * full.problem.one_claim) / full.total_weight)
 
 
-def _fields(full: Rows, state: State, alpha: float) -> tuple[State, dict[str, Field]]:
-    """The fit and each credibility factor's strength, estimated in turn (Ohlsson 2008)."""
-    problem, sample = full.problem, full.problem.sample
-    fields: dict[str, Field] = {}
-    state = full.refit(state, alpha, {})
-    for _ in range(_TURNS if problem.credibility else 0):
-        mean = sample.for_buyers(state.fit(problem).predictor(problem.columns, len(sample)))
-        for name, factor in problem.credibility.items():
-            expected = mean / np.exp(state.effects[name])[factor.codes]
-            weights = sample.fit_weight * expected ** (2 - sample.power)
-            fields[name] = Field.estimate(factor, sample.y / expected, weights)
-        state = full.refit(state, alpha, fields)
-    return state, fields
+def _fields(problem: Problem, state: State, near: Mapping[str, Field]) -> dict[str, Field]:
+    """Each credibility factor's strength, given the rest of a fit.
+
+    The two are estimated in turn (Ohlsson 2008): before the path, and again at its end.
+    """
+    sample, fields = problem.sample, {}
+    for name, factor in problem.credibility.items():
+        eta = state.fit(problem).predictor(problem.columns, len(sample))
+        expected = sample.for_buyers(eta - state.effects[name][factor.codes])
+        weights = sample.fit_weight * expected ** (2 - sample.power)
+        fields[name] = Field.estimate(factor, sample.y / expected, weights, near.get(name))
+    return fields
 
 
-def _set_free(name: str, full: Rows, state: State, alpha: float) -> TariffFit:
+def _set_free(name: str, problem: Problem, state: State, alpha: float) -> TariffFit:
     """The same terms and corners, without one factor's sign constraints."""
-    problem = full.problem
     freed = replace(problem, monotone={n: d for n, d in problem.monotone.items() if n != name})
-    coef = np.concatenate([state.fit(problem).coef[freed.free], state.coef[len(problem.free) :]])
+    coef = np.concatenate([state.fit(problem).coef[freed.free], state.coef[state.main :]])
     rows = Rows.of(freed, _first_alike(freed), np.arange(len(problem.sample)))
-    return rows.refit(replace(state, coef=coef), alpha, {}).fit(freed)
+    return rows.refit(rows.start(replace(state, coef=coef)), alpha).state.fit(freed)

@@ -56,7 +56,7 @@ def found(tmp_path_factory):
         "value": "ordered",
         "body": "categorical",
         "excess": {"kind": "categorical", "fixed": {"250": 1.0, "500": 0.9}},
-        "channel": {"kind": "categorical", "override": {"broker": 1.05}},
+        "channel": {"kind": "categorical", "override": {"broker": 1.5}},
         "region": {"kind": "categorical", "groups": {"West": ["R0", "r1", "R9"]}},
         "place": {"kind": "credibility", "coordinates": ["x", "y"]},
     }
@@ -98,8 +98,8 @@ def test_the_books_hand_shows_in_the_source_with_its_cost(found):
     cost, severity = (found[f"{r}/tariff"] for r in ("pure_premium", "severity"))
     cells = {(t, level): rest for t, level, *rest in cost.table.drop("kind", "exposure").rows()}
     assert cells["excess", "500"] == [0.9, 0.9, "fixed"]
-    assert cells["channel", "broker"][::2] == [pytest.approx(1.05), "override"]
-    assert cells["channel", "broker"][1] < 1.04
+    assert cells["channel", "broker"][::2] == [pytest.approx(1.5), "override"]
+    assert cells["channel", "broker"][1] == pytest.approx(1, abs=0.1)
     assert cells["region", "West"][2] == "groups"
     assert ("region", "R1") not in cells
     imposed = severity.table.filter(pl.col("table").is_in(["excess", "channel"]))
@@ -161,7 +161,8 @@ def test_a_new_level_takes_its_parents_value(tmp_path):
     new = [{"age": 40, "place": "new", "zone": zone} for zone in ("Z3", "Z9", "elsewhere")]
     high, low, neither = (priced(outputs).price(risk)["frequency"] for risk in new)
     assert low < neither < high
-    assert high / low == pytest.approx(np.exp(0.8), rel=0.2)
+    siblings = priced(outputs).score(rows.filter(zone="Z3").with_columns(age=40))["frequency"]
+    assert high == pytest.approx(siblings.mean(), rel=0.03)
 
 
 @pytest.mark.parametrize(
