@@ -15,6 +15,7 @@ import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.pipeline.stage import Check, Stage
+from insurance_assets.report.attention import in_words
 from insurance_assets.store import Manifest, Store
 from insurance_assets.store.approve import in_force
 from insurance_assets.store.personal import draws_summaries, is_summary
@@ -91,8 +92,7 @@ def attention(store: Store, pack: Manifest) -> list[str]:
     """The pack's list of what needs attention, as it is worded and ranked there."""
     if "attention" not in pack.details:
         return []
-    points = store.table_of(pack, "attention").select("heading", "detail", "remedy")
-    return [" ".join(filter(None, point)) for point in points.rows()]
+    return [in_words(point) for point in store.table_of(pack, "attention").to_dicts()]
 
 
 def check_result(check: Check, manifest: Manifest) -> dg.AssetCheckResult:

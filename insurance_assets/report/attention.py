@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import pandera.polars as pa
 import polars as pl
 
-from insurance_assets.modelling.spec import ModelSpec
 from insurance_assets.pipeline import columns
-from insurance_assets.report.headings import heading_of
-from insurance_assets.report.results import Results
+from insurance_assets.report.advice import EVERY_PRICE, UNMEASURED, advice_on
+from insurance_assets.report.results import Results, Row
 from insurance_assets.report.sections.selection import hidden_selection
+from insurance_assets.report.stakes import stake_of
 from insurance_assets.report.verdicts import TESTED
-from insurance_assets.report.wording import listed, percent
+from insurance_assets.report.wording import listed, percent, roughly
 from insurance_assets.store import CheckResult
 
 SCHEMA = pa.DataFrameSchema(
@@ -25,7 +25,7 @@ SCHEMA = pa.DataFrameSchema(
         "rank": columns.count("1 is the most pressing."),
         "heading": columns.text("The point, in one sentence."),
         "detail": columns.text("What was found."),
-        "remedy": columns.text("What to do, unless the detail says.", nullable=True),
+        "remedy": columns.text("What to do."),
         "stake": columns.amount("The share of the modelled cost at stake.", nullable=True),
         "amount": columns.amount("That share, in money.", nullable=True),
         "check": columns.text("The check, or the pack's own test, that raised it."),
@@ -35,13 +35,8 @@ SCHEMA = pa.DataFrameSchema(
 )
 
 MATERIAL_SPREAD = 1.1  # a factor without evidence is worth a committee's time at this spread
-UNMEASURED = 0.01  # a doubt of unknown size ranks above trifles and below what is plainly material
 # The tariff's failures on the hold-out come first, whatever is at stake.
 _FIRST = ("beats_flat", "holdout_balance", "holdout_interval")
-# These put every price in doubt, though they do not measure by how much.
-_GRAVE = ("exposure_in_years", "convergence", "untested")
-# The value of these checks is itself a share of the cost.
-_VALUE_IS_STAKE = ("models_agree", "prices_stable")
 
 
 @dataclass(frozen=True)
@@ -50,16 +45,16 @@ class _Point:
     heading: str
     detail: str
     assets: Sequence[str]
-    stake: float | None = None
-    remedy: str | None = None
+    stake: float | None
+    remedy: str
     priced: bool = True
+    presumed: float = UNMEASURED
 
     @property
     def order(self) -> tuple[bool, float, float]:
         if self.check in _FIRST:
             return False, not self.priced, _FIRST.index(self.check)
-        presumed = 1.0 if self.check in _GRAVE else UNMEASURED
-        return True, 0, -(presumed if self.stake is None else self.stake)
+        return True, 0, -(self.presumed if self.stake is None else self.stake)
 
 
 def attention(results: Results, verdicts: pl.DataFrame) -> pl.DataFrame:
@@ -97,6 +92,22 @@ def attention(results: Results, verdicts: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame(rows, {name: column.dtype.type for name, column in SCHEMA.columns.items()})
 
 
+def at_stake(point: Row) -> str:
+    """A point's stake as a sentence, which is empty if it was not measured."""
+    if not point["stake"]:
+        return ""
+    share = percent(point["stake"]) if point["stake"] >= 0.001 else "under 0.1%"
+    if point["amount"] is None:
+        return f"At stake: {share} of the claims."
+    return f"At stake: {roughly(point['amount'])}, or {share} of the cost."
+
+
+def in_words(point: Row) -> str:
+    """A row of the list as one paragraph, as the pack has it."""
+    parts = point["heading"], point["detail"], point["remedy"], at_stake(point)
+    return " ".join(filter(None, parts))
+
+
 def _failed_checks(results: Results) -> Iterator[_Point]:
     """A check that fails in several models is one point, told by the model with most at stake."""
     failed: dict[str, dict[str, CheckResult]] = defaultdict(dict)
@@ -106,7 +117,7 @@ def _failed_checks(results: Results) -> Iterator[_Point]:
                 failed[check.name][key] = check
     for name, checks in failed.items():
         models = {key: results.model_of(key) for key in checks}
-        stakes = {key: _stake(results, check, models[key]) for key, check in checks.items()}
+        stakes = {key: stake_of(results, check, models[key]) for key, check in checks.items()}
         priced = {key: model is None or model in results.priced for key, model in models.items()}
         worst = max(checks, key=lambda key: (priced[key], stakes[key] or 0))
         # A peril's models describe the same claims, so their stakes are not added.
@@ -116,19 +127,18 @@ def _failed_checks(results: Results) -> Iterator[_Point]:
                 peril = model.peril if (model := models[key]) else None
                 by_peril[peril] = max(by_peril[peril], stake)
         names = dict.fromkeys(m.name for key in (worst, *checks) if (m := models[key]))
+        advice, told = advice_on(name), checks[worst]
+        detail, remedy = advice.split(told.message or f"This is not so: {told.description}")
         yield _Point(
             check=name,
-            heading=heading_of(name) + (f", for {listed(names, 4)}." if names else "."),
-            detail=checks[worst].message or f"This is not so: {checks[worst].description}",
-            assets=list(checks),
+            heading=advice.heading + (f" ({listed(names, 4)})." if names else "."),
+            detail=detail,
+            remedy=remedy,
+            presumed=advice.presumed,
+            assets=list(dict.fromkeys([worst, *checks])),
             stake=sum(by_peril.values()) if by_peril else None,
             priced=priced[worst],
         )
-
-
-def _stake(results: Results, check: CheckResult, model: ModelSpec | None) -> float | None:
-    stake = check.value if check.stake is None and check.name in _VALUE_IS_STAKE else check.stake
-    return None if stake is None else abs(stake) * results.share(model.peril if model else None)
 
 
 def _outside_interval(results: Results) -> Iterator[_Point]:
@@ -171,7 +181,9 @@ def _untested(results: Results) -> Iterator[_Point]:
             "The tariff is untested.",
             "The book keeps no policies back, so nothing shows how well it predicts.",
             ["experience"],
-            remedy="Run it once with [models] holdout = 0.2.",
+            None,
+            "Run it once with [models] holdout = 0.2.",
+            presumed=EVERY_PRICE,
         )
 
 

@@ -73,7 +73,8 @@ def observed_chart(rows: Sequence[Row], title: str, width: int, *, ordered: bool
     )
     # One large claim in a thin level must not flatten the rest, so that level runs off the top.
     typical = observed[volume >= THIN * volume.sum() / len(rows)]
-    canvas = Canvas(title, width, 74, 0.0, _span(np.append(typical, [*fitted, 0.0]))[1])
+    reach = np.sort(upper)[: 3 * len(rows) // 4 + 1]  # likewise the widest quarter of the intervals
+    canvas = Canvas(title, width, 74, 0.0, _span(np.append(typical, [*fitted, *reach, 0.0]))[1])
     for tick, words in ticks(canvas.low, canvas.high, ratio=False, most=5).items():
         canvas.rule("grid", tick, words)
     x, foot = canvas.places(len(rows)), TOP + canvas.height

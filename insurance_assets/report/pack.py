@@ -102,6 +102,7 @@ def render(results: Results, judged: pl.DataFrame, points: pl.DataFrame) -> str:
         "line_chart": charts.line_chart,
         "observed_chart": charts.observed_chart,
         "chart_width": factors.shared_width(results),
+        "at_stake": attention.at_stake,
         "coverage": partial(estimates.coverage_by_segment, results),
         "gains": partial(lift.gains, results),
         "unsaid": checks.Unsaid(results),

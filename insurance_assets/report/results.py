@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from insurance_assets.modelling.spec import ModelSpec, specs
+from insurance_assets.pipeline.keys import matched
 from insurance_assets.pipeline.stage import Inputs
 from insurance_assets.tariff import Tariff
 from insurance_assets.tariff.stored import read_tariff
@@ -103,6 +104,30 @@ class Results:
             peril: sum(float(experience[f"{name}{suffix}"].sum()) for name in measures)
             for peril, suffix in suffixes.items()
         }
+
+    @cached_property
+    def mean_costs(self) -> tuple[float, float] | None:
+        """The priced measure's mean among buyers, and in the market; None if it is not known."""
+        totals = []
+        for estimator in ("naive", self.headlines("market_means").get("estimator")):
+            by_peril: dict[str | None, float] = {}
+            for model in self.priced:  # a peril's models multiply, and perils add
+                means = {r["estimator"]: r["estimate"] for r in self.rows_of(model, "market_means")}
+                if not means.get(estimator):
+                    return None
+                by_peril[model.peril] = by_peril.get(model.peril, 1) * means[estimator]
+            totals.append(sum(by_peril.values()))
+        return (totals[0], totals[1]) if self.priced else None
+
+    @cached_property
+    def two_costs(self) -> dict[str, float]:
+        """The mean annual cost of the policies sold on each basis, if the tariff has both."""
+        if not self.tariff or "buyers_pure_premium" not in self.tariff.figures:
+            return {}
+        sold = self.table("experience").filter("bound")["row"]
+        prices = matched(self.table("prices"), sold)
+        columns = {"market": "pure_premium", "buyers": "buyers_pure_premium"}
+        return {basis: float(prices[name].to_numpy().mean()) for basis, name in columns.items()}
 
     def share(self, peril: str | None) -> float:
         """A peril's share of the book's cost."""

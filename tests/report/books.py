@@ -1,5 +1,6 @@
 """A book with hostile names, missing values, rare levels, a cap, a control and an interaction."""
 
+import html
 import re
 import uuid
 from unittest import mock
@@ -82,7 +83,7 @@ def awkward_book(folder, quotes, claims, /, **changed):
 
 
 def perils_book(folder, rows=6000, /, **changed):
-    """Two perils, one of them optional, with a map, constraints, a premium and a scenario."""
+    """Two perils, one optional, with all that a tariff can hold: for every section and export."""
     quotes, claims = small_market(rows, 2)
     rng = np.random.default_rng(2)
     town = rng.integers(0, 64, rows)
@@ -92,25 +93,31 @@ def perils_book(folder, rows=6000, /, **changed):
         y=town // 8,
         excess=rng.choice(["low", "high"], rows),
         has_theft=rng.integers(0, 2, rows),
+        built=pl.col("quote_date").dt.year() - pl.Series(rng.integers(0, 12, rows)),
+        trim=rng.choice([*HOSTILE, "O'Brien", 'say "a"'], rows),
+        garage=rng.choice(["yes", "no"], rows),
     )
     claims = claims.join(quotes, "quote_id", maintain_order="left")
     stolen = pl.col("has_theft").eq(1) & pl.Series(rng.random(claims.height) < 0.6)
     young_in_north = (pl.col("age") < 40) & pl.col("region").eq("North")
+    is_new = pl.col("quote_date").dt.year() - pl.col("built") < 5
+    effect = (pl.col("x") / 6 - 1).exp() * (1 + 4 * young_in_north) * (1 + is_new)
     claims = claims.select(
         "quote_id",
         "reported",
-        paid=(pl.col("paid") * (pl.col("x") / 6 - 1).exp() * (1 + 2 * young_in_north)).round(2),
+        paid=(pl.col("paid") * effect * (1 + pl.col("trim").str.contains("['\"=]"))).round(2),
         cover=pl.when(stolen).then(pl.lit("Theft")).otherwise(pl.lit("TPL")),
     )
     sections = SMALL_BOOK | {
         "currency": "EUR",
+        "derived": {"vehicle_age": "extract(year from quote_date) - built"},
         "claims": SMALL_BOOK["claims"] | {"peril": "cover"},
         "perils": {
             "liability": ["TPL"],
             "theft": {
                 "values": ["Theft"],
                 "covered": "has_theft = 1",
-                "factors": ["region", "value"],
+                "factors": ["region", "value", "garage"],
                 "large_loss_cap": CAP,
             },
         },
@@ -119,10 +126,15 @@ def perils_book(folder, rows=6000, /, **changed):
             "age": {"kind": "ordered", "monotone": "decreasing"},
             "excess": {"kind": "categorical", "fixed": {"low": 1.0, "high": 0.9}},
             "town": {"kind": "credibility", "coordinates": ["x", "y"]},
+            "vehicle_age": {"kind": "ordered", "edges": [5]},
+            "trim": "categorical",
+            "garage": "categorical",
         },
-        "models": {"responses": ["pure_premium"], "folds": 3},
-        "tariff": {"tables": 1},
-        "premium": {"fixed_expense": 40, "variable_expense": 0.15, "max_change": 0.5},
+        "models": {"responses": ["pure_premium"], "folds": 3, "risk_loading": 0.02}
+        | {"dispersion": [], "dispersion_only": ["garage"]},
+        "tariff": {"tables": 1, "steps": "fine"},
+        "premium": {"basis": "buyers", "fixed_expense": 40, "variable_expense": 0.15}
+        | {"margin": 0.05, "minimum": 300, "max_change": 0.9},
         "selection": SMALL_BOOK["selection"] | {"price_test": "loading"},
         "scenarios": {"up_5": {"change": 0.05}},
     }
@@ -139,3 +151,12 @@ def run_into(location, book, only="", *, draw=False):
                 manifest = execute(stage, book, journal)
                 assert not manifest.error, manifest.error
     return store.run(run_id)
+
+
+def sections(run):
+    """Each section's text, by its id."""
+    page = run.store.files.read(run.manifest("signoff_pack").files["pack.html"]).decode()
+    return {
+        name: " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())
+        for name, body in re.findall(r'<section id="(\w+)">(.*?)</section>', page, re.DOTALL)
+    }

@@ -1,12 +1,19 @@
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import polars as pl
 import pytest
 
+import insurance_assets
+from insurance_assets.cli.run import _attention
+from insurance_assets.defs.metadata import materialisation
+from insurance_assets.report.advice import ADVICE
 from insurance_assets.report.attention import attention
 from insurance_assets.report.pack import render
 from insurance_assets.report.verdicts import verdicts
 from insurance_assets.store import CheckResult
+from tests.report.books import sections
 
 
 def failure(name, stake=None, message=None):
@@ -72,7 +79,7 @@ def test_a_check_that_fails_in_several_models_is_one_point(points):
             "pure_premium/relativities": [failure("thin_levels", 0.02, "Of the price.")],
         }
     ).to_dicts()
-    assert point["heading"].endswith("for pure premium and severity.")
+    assert point["heading"].endswith("(pure premium and severity).")
     assert (point["detail"], point["stake"]) == ("Of the price.", 0.03)
 
 
@@ -94,3 +101,41 @@ def test_a_factor_that_moves_prices_and_holds_nowhere_is_named(results):
     assert f": {dearest} (by up to" in point["detail"]
     assert "the hold-out does not bear out" in point["detail"]
     assert 0 < point["stake"] < 1
+
+
+def test_every_check_has_plain_words_and_a_remedy():
+    """If this fails for a new check, give it a line in report/advice.py."""
+    sources = Path(insurance_assets.__file__).parent.rglob("*.py")
+    declared = re.compile(r"(?<![.\w])Check\(\s*(?:name=)?\"(\w+)\"")
+    names = {name for path in sources for name in declared.findall(path.read_text("utf-8"))}
+    assert names == set(ADVICE)
+    for advice in ADVICE.values():
+        assert not re.search(r"_|\.$|theta|deviance|propensity", advice.heading)
+        assert advice.remedy.endswith(".")
+
+
+def test_a_checks_own_remedy_takes_the_place_of_the_general_one(points):
+    found, own = "One claim of 1.5 million moves a price.", "If it may recur, set a lower cap."
+    for message, remedy in (f"{found} {own}", own), (found, ADVICE["largest_claim"].remedy):
+        listed = points({"large_losses": [failure("largest_claim", message=message)]})
+        assert listed.select("detail", "remedy").rows() == [(found, remedy)]
+
+
+def test_claims_with_no_amount_are_ranked_by_their_share(points, market):
+    fault = replace(failure("counts_match_amounts"), value=market[1].height / 4)
+    found = points({"price_effects": [failure("price_variation")], "reconciliation": [fault]})
+    assert found.select("check", "stake").rows() == [
+        ("counts_match_amounts", 0.25),
+        ("price_variation", None),
+    ]
+
+
+def test_the_terminal_the_ui_and_the_pack_give_one_list(run, capsys):
+    _attention(run)
+    printed = [line.split(". ", 1)[1] for line in capsys.readouterr().err.splitlines()[1:]]
+    shown = materialisation(run.store, run.manifest("signoff_pack"))["needs attention"]
+    assert printed == [record.data["most pressing first"] for record in shown.records]
+    assert len(printed) == run.table("signoff_pack", "attention").height > 0
+    pack = " ".join(sections(run).values())
+    assert [pack.count(point) for point in printed] == [1] * len(printed)
+    assert printed == sorted(printed, key=pack.index)

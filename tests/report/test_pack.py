@@ -15,22 +15,13 @@ from insurance_assets.report.sections.summary import summarise
 from insurance_assets.report.verdicts import verdicts
 from insurance_assets.simulate import simulate_market
 from insurance_assets.store.files import digest_of
-from tests.report.books import HOSTILE, HOSTILE_FACTOR, awkward_book, run_into
+from tests.report.books import HOSTILE, HOSTILE_FACTOR, awkward_book, run_into, sections
 from tests.support import SMALL_BOOK, small_market, write_book
 from tests.system.servers import program
 from tests.toy import command
 
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 A4_TEXT_AREA = {"width": 695, "height": 1016}
-
-
-def sections(run):
-    """Each section's text, by its id."""
-    page = run.store.files.read(run.manifest("signoff_pack").files["pack.html"]).decode()
-    return {
-        name: " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())
-        for name, body in re.findall(r'<section id="(\w+)">(.*?)</section>', page, re.DOTALL)
-    }
 
 
 def test_a_factor_holds_by_its_joint_test(run):
@@ -52,16 +43,10 @@ def test_the_opening_page_is_computed_from_the_run(run, market):
     assert "first complete run" in summary
     base = run.table("prices", "base_rates").filter(response="pure_premium")["base_rate"].item()
     mean = run.table("prices")["premium"].filter(market[0]["bound"]).mean()
-    assert f"Base rate {base:,.2f} Average premium {mean:,.2f}" in summary
+    assert f"Base rate {base:,.2f}" in summary
+    assert f"Average premium {mean:,.2f}" in summary
     assert "Quotes from 1 January 2023 to 30 December 2024." in summary
     assert "Approved by" in summary
-
-
-def test_the_pack_gives_each_stored_point_once_and_in_order(run):
-    text, points = " ".join(sections(run).values()), run.table("signoff_pack", "attention")
-    details = [" ".join(detail.split()) for detail in points["detail"]]
-    assert [text.count(detail) for detail in details] == [1] * points.height != []
-    assert details == sorted(details, key=text.index)
 
 
 @pytest.mark.parametrize("responses", [["severity", "frequency"], ["pure_premium", "frequency"]])
@@ -201,7 +186,7 @@ def test_in_a_browser_the_pack_is_inert_text_that_fits_the_paper(exported, brows
 @pytest.mark.parametrize("words", [3, 25, 70, 400])
 def test_the_first_page_is_one_page_however_much_is_wrong(results, browser, words):
     point = {"heading": "Something is wrong, for pure premium.", "detail": "Wrong word. " * words}
-    point |= {"remedy": None, "stake": 0.123, "amount": 1.2e7}
+    point |= {"remedy": "Mend it.", "stake": 0.123, "amount": 1.2e7}
     points = pl.DataFrame([point | {"rank": rank, "check": "beats_flat"} for rank in range(1, 30)])
     results.book = results.book.model_copy(update={"purpose": "A long purpose. " * words})
     page = browser.new_page(viewport=A4_TEXT_AREA)

@@ -9,12 +9,13 @@ from markupsafe import Markup
 from insurance_assets.report.canvas import PAGE_WIDTH
 from insurance_assets.report.charts import line_chart, observed_chart
 from insurance_assets.report.results import Results, Row
-from insurance_assets.report.sections.factors import ABREAST, shared_width
+from insurance_assets.report.sections.factors import ABREAST
 from insurance_assets.report.wording import sentence, shortened, spoken
 from insurance_assets.stats.glm.sandwich import critical_value
 from insurance_assets.tariff.formula import of_peril
 
 AGES = (1, 3, 12, 24, 36)  # the months that are tabulated; the charts have them all
+_SETTLED = 0.002  # a share this near to 1 looks level, so its chart ends there
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,9 @@ def development(results: Results) -> Development | None:
             amount=own.filter(measure="amount")["share"]
         )
         shown, title = months.filter(pl.col("age").is_in(ages)), _title(peril)
+        moving = months.filter(pl.any_horizontal((pl.col(*series) - 1).abs() > _SETTLED))
         chart = line_chart(
-            months.to_dicts(),
+            months.head(max([12, *moving["age"]]) + 1).to_dicts(),
             "age",
             series,
             title=shortened(title, 36),
@@ -89,14 +91,8 @@ def trend(results: Results) -> Trend | None:
         upper=pl.col("observed") + margin,
         volume=0.0,
     )
-    # A peril's frequency and severity stand side by side.
     charts = [
-        observed_chart(
-            own.to_dicts(),
-            shortened(sentence(" ".join(filter(None, [peril, spoken(response)]))), 48),
-            PAGE_WIDTH // 2,
-            ordered=True,
-        )
+        _over_time(own, peril, response)
         for (peril, response), own in quarters.group_by("peril", "response", maintain_order=True)
     ]
     return Trend(date.fromisoformat(results.headlines("trend")["to"]), responses, rates, charts)
@@ -117,15 +113,20 @@ def _width(charts: int) -> int:
 
 
 def monitoring_charts(results: Results) -> list[Markup]:
-    """Actual over expected by month, for each model."""
-    charts = []
-    for model in results.shown:
-        months = [
-            row
-            | {"level": f"{row['month']:%b %Y}", "volume": row["expected"]}
-            | {"observed": row["ratio"], "fitted": 1.0}
-            for row in results.rows_of(model, "monitoring")
-        ]
-        if months:
-            charts.append(observed_chart(months, model.title, shared_width(results), ordered=True))
-    return charts
+    """Actual over expected by month, for each peril's claims and cost."""
+    if not results.has("monitoring"):
+        return []
+    months = results.table("monitoring").with_columns(
+        level=pl.col("month").dt.strftime("%b %Y"), volume="expected", observed="ratio", fitted=1.0
+    )
+    return [
+        _over_time(own, peril, response)
+        for peril, table in _by_peril(months).items()
+        for (response,), own in table.group_by("response", maintain_order=True)
+    ]
+
+
+def _over_time(periods: pl.DataFrame, peril: str | None, response: str) -> Markup:
+    """Half the page wide, so that a peril's two responses stand side by side."""
+    title = shortened(sentence(" ".join(filter(None, [peril, spoken(response)]))), 48)
+    return observed_chart(periods.to_dicts(), title, PAGE_WIDTH // 2, ordered=True)

@@ -18,6 +18,9 @@ def judgements(results: Results) -> list[Judgement]:
         found += [(f"factors.{name}.{key}", text) for key, text in _factor(factor)]
     for first, second in book.models.interactions:
         found.append(("models.interactions", f"{first} and {second} act together."))
+    if alone := book.models.dispersion_only:
+        text = f"{listed(alone)}: in the variance, and not in the expected cost."
+        found.append(("models.dispersion_only", text))
     for peril, cap in results.caps.items():
         own = peril and book.perils[peril].large_loss_cap
         chosen = ", by rule" * ((own or book.models.large_loss_cap) == "auto")
@@ -33,7 +36,7 @@ def judgements(results: Results) -> list[Judgement]:
         if own_peril.covered:
             parts.append(("covered", f"Only a risk with {own_peril.covered} has this cover."))
         if own_peril.factors:
-            parts.append(("factors", f"Rated on {', '.join(own_peril.factors)} alone."))
+            parts.append(("factors", f"Rated on {listed(own_peril.factors, 100)} alone."))
         found += [(f"perils.{name}.{key}", text) for key, text in parts]
     if results.method != "none" and book.selection.method != "auto":
         found.append(("selection.method", f"The correction is by {book.selection.method}."))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -119,15 +120,19 @@ def _runs(axis: Axis, values: np.ndarray) -> list[tuple[str, int]]:
     bands = range(len(axis.edges) + 1)
     starts = [next(run) for _, run in itertools.groupby(bands, alike.__getitem__)]
     runs = [
-        (axis.labels[start] if end == start + 1 else _band(axis.edges, start, end), start)
+        (axis.labels[start] if end == start + 1 else _band(axis, start, end), start)
         for start, end in itertools.pairwise([*starts, len(bands)])
     ]
     return runs + [(MISSING, len(bands))] * (len(axis.labels) > len(bands))
 
 
-def _band(edges: Sequence[float], start: int, end: int) -> str:
+def _band(axis: Axis, start: int, end: int) -> str:
+    edges = axis.edges or ()
     low = number_label(edges[start - 1]) if start else None
     high = number_label(edges[end - 1]) if end <= len(edges) else None
     if low and high:
-        return f"{low} to <{high}"
+        last = axis.labels[end - 1]  # whole numbers are labelled by the last one in the band
+        if "<" in last:
+            return f"{low} to <{high}"
+        return (" to " if low.startswith("-") else "–").join([low, re.split("–| to ", last)[-1]])
     return f"{low}+" if low else f"<{high}" if high else "any"

@@ -69,24 +69,17 @@ def whether_selection_matters(results: Results) -> list[str]:
             "The book has no strong instrument, so hidden differences between buyers "
             "and the market cannot be tested.",
         ]
-    gap = [] if results.method == "none" else _market_gap(results)
-    return [*answer, _CORRECTED[results.method], *gap]
+    return [*answer, _CORRECTED[results.method], *_market_gap(results)]
 
 
 def _market_gap(results: Results) -> list[str]:
-    """In the price: a peril's models multiply, and perils add."""
-    totals = []
-    for estimator in ("naive", results.headlines("market_means")["estimator"]):
-        by_peril: dict[str | None, float] = {}
-        for model in results.priced:
-            means = {r["estimator"]: r["estimate"] for r in results.rows_of(model, "market_means")}
-            if not means.get(estimator):
-                return []
-            by_peril[model.peril] = by_peril.get(model.peril, 1) * means[estimator]
-        totals.append(figure(sum(by_peril.values()), 3))
+    """Unless the page gives both costs among its figures."""
+    if results.method == "none" or results.two_costs or not results.mean_costs:
+        return []
+    buyers, market = (figure(mean, 3) for mean in results.mean_costs)
     return [
-        f"Average {results.measure}{', capped,' * bool(results.caps)} is {totals[0]} among buyers, "
-        f"and an estimated {totals[1]} in the market."
+        f"Average {results.measure}{', capped,' * bool(results.caps)} is {buyers} among buyers, "
+        f"and an estimated {market} in the market. Prices are built on the market's."
     ]
 
 

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
+from insurance_assets.report.attention import in_words
 from insurance_assets.report.results import Results, Row
 from insurance_assets.report.sections.lift import RIVALS, Lift, lifts
 from insurance_assets.report.sections.selection import COMMON, whether_selection_matters
@@ -14,6 +16,7 @@ from insurance_assets.report.wording import counted, day, figure, listed, money,
 # These keep the page to one sheet of A4, whatever the book.
 MOST_MODELS, MOST_FACTORS = 4, 12
 ATTENTION_LINES, LINE_LENGTH = 17, 100
+_WHOSE = {"market": "market's", "buyers": "buyers'"}
 
 
 @dataclass(frozen=True)
@@ -57,14 +60,13 @@ def summarise(results: Results, verdicts: pl.DataFrame, attention: pl.DataFrame)
         conversion=_conversion(results),
         selection=whether_selection_matters(results),
         elasticity=_elasticity(results),
-        told=_room_for(attention, ATTENTION_LINES - len(lift)),
+        told=_room_for(attention, ATTENTION_LINES - len(lift) - bool(results.two_costs)),
     )
 
 
 def _room_for(attention: pl.DataFrame, lines: int) -> int:
-    words = pl.concat_str("heading", "detail", "remedy", separator=" ", ignore_nulls=True)
-    needed = ((words.str.len_chars() + 25) / LINE_LENGTH).ceil() + 0.2  # with the stake and a gap
-    totals = attention.select(needed.cum_sum()).to_series()
+    lengths = np.array([len(in_words(point)) for point in attention.to_dicts()])
+    totals = np.cumsum(np.ceil(lengths / LINE_LENGTH) + 0.2)  # with a gap after each
     # If some are left over, their headings take three lines.
     return len(totals) if (totals <= lines).all() else int((totals <= lines - 3).sum())
 
@@ -144,7 +146,11 @@ def _price(results: Results) -> dict[str, str]:
     if "mean_premium" not in prices:
         mean = prices.get(f"mean_{results.measure}")
         return {"Base rate": figure(base), f"Average {results.measure}": figure(mean)}
-    figures = {"Base rate": money(base), "Average premium": money(prices["mean_premium"])}
+    figures = {"Base rate": money(base)}
+    for basis, cost in results.two_costs.items():
+        charged = ", charged" * (basis == results.book.premium.basis)
+        figures[f"{_WHOSE[basis].capitalize()} cost{charged}"] = money(cost)
+    figures["Average premium"] = money(prices["mean_premium"])
     if change.get("indicated_change") is not None:
         figures["Indicated change"] = percent(change["indicated_change"], 1, "+")
     return figures
@@ -164,7 +170,13 @@ def _basis(results: Results) -> list[str]:
     ]
     if results.measure == "pure premium":
         bare = not (book.premium.fixed_expense or book.premium.variable_expense)
-        sentences.append(f"The average is over the policies sold{', with no expenses' * bare}.")
+        sentences.append(f"Averages are over the policies sold{', with no expenses' * bare}.")
+    if results.two_costs:
+        sentences.append(
+            "The market's cost is what anyone with their factors would claim in a year, and the "
+            f"buyers' is what those who buy do. The premium is built on the "
+            f"{_WHOSE[book.premium.basis]}."
+        )
     if change.get("indicated_change") is None:
         sentences.append("With no premium in force to compare, no change is indicated.")
     else:
@@ -176,7 +188,9 @@ def _basis(results: Results) -> list[str]:
         if results.manifests["dislocation"].notes:
             sentences.append("Read it with the notes under “Who gains and who loses”.")
     if (loading := results.headlines("prices").get("large_loss_loading") or 1) > 1:
-        sentences.append(f"The cost above the cap on a claim adds {percent(loading - 1)}.")
+        sentences.append(
+            f"Large losses are included: the cost above the cap adds {percent(loading - 1)}."
+        )
     return sentences
 
 
