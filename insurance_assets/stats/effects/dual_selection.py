@@ -1,9 +1,10 @@
 """A treatment's effect on an outcome that is seen only after several selections.
 
-After Dolgikh and Potanin (arXiv:2511.12640). Each selection's conditional CDF, given the treatment
-D, the columns X and the instruments, is a control P. Half of each training fold fits the controls,
-the other half fits μ = E[Y | D, X, P] and q = P(D | X, P) on the rows seen, and the halves swap.
-With α = 1(D = d)/q_d − 1(D = 0)/q_0, the score for treatment d against the first is
+After Dolgikh and Potanin (arXiv:2511.12640). The chance of passing each selection, given the
+treatment D, the columns X and the instruments, is a control P. Each training fold fits the
+controls, and then μ = E[Y | D, X, P] and q = P(D | X, P) on the rows seen. Trees overfit the
+controls, so with them half of the fold does each job, and the halves swap. With α = 1(D = d)/q_d −
+1(D = 0)/q_0, the score for treatment d against the first is
 
     τ + [S (μ_d − μ_0 − τ) + S α (Y − μ) − π(D, X, P) α Σ ∂μ/∂P (I − P)] / π(X),
 
@@ -11,6 +12,11 @@ where S marks the rows seen, π is its chance, τ is μ_d − μ_0 at typical co
 that a control predicts: the last term carries the controls' own error. The effect is assumed not to
 depend on P, so rows are weighted to everyone's X but not to everyone's P. Weights of 1/π(D, X, P)
 would aim at the same effect, but a strong instrument makes them explode.
+
+The score's bias is the product of the errors in μ and in the weights, which are clipped, so μ must
+be nearly right. It lets each treatment's effect vary with X. And it takes P as λ, aλ and (a² − 1)λ,
+for a = Φ⁻¹(P) and the inverse Mills ratio λ(a): the first is exact for normal errors, and the
+others are the next terms of a Gram–Charlier series, for errors that are not.
 
 Each π is a product, of the chance of each selection among those who passed the ones before. So a
 selection that is asked only of them (renew, then claim) is handled too.
@@ -21,24 +27,28 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from insurance_assets.errors import DataError
 from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
 from insurance_assets.stats.design.frames import refuse_rows
 from insurance_assets.stats.glm.losses import mills
 from insurance_assets.stats.nuisance.learners import Learner, Link, Model
-from insurance_assets.stats.nuisance.predictors import Curve, Predictors
+from insurance_assets.stats.nuisance.predictors import Predictors
 from insurance_assets.stats.sample_selection.propensity import propensity_floor
 
 _MOST_LEVELS = 20
 _EDGE = 1e-3  # controls stay this far from 0 and 1
-_STEP = 0.04  # for a derivative in a control
+_STEP = 0.1  # in a control's index, for a derivative: wide enough to span a tree's bin
+_FREE, _SMALL = 10.0, 0.3  # prior spreads on a link's scale: of a main term, and of a refinement
+_MOST_TERMS = (
+    1000  # past this, interactions with the treatment cost too much, and are left to trees
+)
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Whom one equation applies to, who passed it, and Z ≤ c for each cut between pass and fail."""
+    """Whom one equation applies to, who passed it, and who is on the passing side of each cut."""
 
     asked: Mask
     passed: Mask
@@ -55,10 +65,11 @@ def read_selections(columns: Mapping[str, Vector], seen: Mask) -> tuple[Selectio
         if len(levels) > _MOST_LEVELS:
             raise DataError(f"The selection {name!r} must be a flag or a few ordered numbers.")
         passes = np.isin(levels, values[seen])
-        cuts = levels[:-1][passes[:-1] != passes[1:]]
+        cuts = np.flatnonzero(passes[:-1] != passes[1:])
+        events = tuple(values <= levels[k] if passes[k] else values > levels[k] for k in cuts)
         asked = through if missing.any() else np.ones(len(seen), bool)
         passed = np.isin(values, levels[passes])
-        selections.append(Selection(asked, passed, tuple(values <= cut for cut in cuts)))
+        selections.append(Selection(asked, passed, events))
         through = through & passed
     refuse_rows(through & ~seen, "y is missing, though every selection was passed,")
     return tuple(selections)
@@ -97,13 +108,15 @@ class Problem:
     clip_quantile: float
 
     def scores(self, folds: Index, half: Mask) -> Scores:
-        """Averaged over both orders of the halves. Without controls, whole training folds serve."""
-        orders = (np.ones(len(folds), bool),) if self.instrumented is None else (half, ~half)
+        """Where trees fit controls, averaged over both orders of the halves."""
+        whole = np.ones(len(folds), bool)
+        is_split = self.boosted and self.instrumented is not None
+        orders = [(~half, half), (half, ~half)] if is_split else [(whole, whole)]
         parts = np.zeros((len(_Parts._fields), len(folds), self.levels))
-        for second in orders:
+        for first, second in orders:
             for fold in range(folds.max() + 1):
                 rest, test = folds != fold, np.flatnonzero(folds == fold)
-                parts[:, test] += self._score_fold(rest & ~second, rest & second, test)
+                parts[:, test] += self._score_fold(rest & first, rest & second, test)
         usual, departure, weight, missed, squares = parts / len(orders)
 
         chance = self._chance_seen(folds)[:, None]
@@ -139,6 +152,24 @@ class Problem:
         codes = self.treatment if level is None else np.full(len(x), level)
         return x.with_factor(codes, self.levels)
 
+    def _by_treatment(
+        self, x: Predictors, learner: Learner, level: int | None = None
+    ) -> Predictors:
+        """X, the treatment, and their interaction."""
+        codes = self.treatment if level is None else np.full(len(x), level)
+        wide = self._treated(x, level)
+        if x.design.width * self.levels <= _MOST_TERMS:
+            for d in range(1, self.levels):
+                wide = wide.with_interaction(x, codes == d, learner.ridge_for(_SMALL))
+        return wide
+
+    def _for_choices(self, controls: list[Vector]) -> Predictors:
+        """X and the controls, for models of who is seen and of their treatment."""
+        x, ridge = self.x, [self._binary.ridge_for(spread) for spread in (_FREE, _SMALL)]
+        for index in map(_index, controls):
+            x = x.with_terms([index, mills(index)], ridge, index)
+        return x
+
     @property
     def _binary(self) -> Learner:
         return Learner("logit", self.boosted)
@@ -155,22 +186,14 @@ class Problem:
                     if np.ptp(_index(control)):  # else almost everyone is on one side of the cut
                         events.append((j, event))
                         controls.append(control)
-        curves = [Curve.fit(_index(control)) for control in controls]
-
-        def with_controls(x: Predictors, values: list[Vector]) -> Predictors:
-            for curve, control in zip(curves, values, strict=True):
-                x = x.with_number(curve, _index(control))
-            return x
-
-        controlled, x = with_controls(self.x, controls), self.x.take(test)
-        full = self._treated(controlled)
-        model = _fit(Learner(self.link, self.boosted), full, self.y, second & self.seen)
+        controlled = self._for_choices(controls)
+        full, learner = self._treated(controlled), Learner(self.link, self.boosted)
+        given = _for_outcome(self._by_treatment(self.x, learner), controls, learner)
+        model = _fit(learner, given, self.y, second & self.seen)
+        under = [self._by_treatment(self.x.take(test), learner, d) for d in range(self.levels)]
 
         def outcomes(values: list[Vector]) -> Matrix:
-            at = with_controls(x, values)
-            return np.column_stack(
-                [model.predict(self._treated(at, d)) for d in range(self.levels)]
-            )
+            return np.column_stack([model.predict(_for_outcome(x, values, learner)) for x in under])
 
         held, had = (
             [control[test] for control in controls],
@@ -185,7 +208,9 @@ class Problem:
             self._chances_onwards(full, second, test) if events else [],
         )
         for k, (j, event) in enumerate(events):
-            low, high = ((held[k] + move).clip(_EDGE, 1 - _EDGE) for move in (-_STEP, _STEP))
+            low, high = (
+                ndtr(_index(held[k]) + move).clip(_EDGE, 1 - _EDGE) for move in (-_STEP, _STEP)
+            )
             below, above = (outcomes([*held[:k], end, *held[k + 1 :]]) for end in (low, high))
             slope = np.sum(had * (above - below), axis=1) / (high - low)
             asked = self.selections[j].asked
@@ -220,6 +245,15 @@ class Problem:
         least = min(10 / (np.sqrt(rows) * np.log(rows)), 0.5) * q[:, self.seen].mean(axis=1)
         floors = [propensity_floor(own[self.seen], self.clip_quantile) for own in q]
         return q.T[test].clip(np.maximum(floors, least))
+
+
+def _for_outcome(x: Predictors, controls: list[Vector], learner: Learner) -> Predictors:
+    """With the series in each control's Mills ratio."""
+    ridge = [learner.ridge_for(spread) for spread in (_FREE, _SMALL, _SMALL)]
+    for index in map(_index, controls):
+        ratio = mills(index)
+        x = x.with_terms([ratio, index * ratio, (index**2 - 1) * ratio], ridge, index)
+    return x
 
 
 def _fit(learner: Learner, x: Predictors, y: Vector | Mask, among: Mask) -> Model:

@@ -55,6 +55,10 @@ class Learner:
     link: Link
     boosted: bool = False
 
+    def ridge_for(self, spread: float) -> float:
+        """The ridge that gives a term this prior standard deviation, on the link's scale."""
+        return 1 / (spread**2 * _PRECISION[self.link])
+
     def fit(
         self, x: Predictors, y: Vector, weight: Vector | None = None, near: Model | None = None
     ) -> Model:

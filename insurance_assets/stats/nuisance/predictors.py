@@ -12,7 +12,7 @@ import polars as pl
 from scipy.interpolate import CubicSpline
 
 from insurance_assets.errors import DataError
-from insurance_assets.stats.arrays import Index, Matrix, Vector
+from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
 from insurance_assets.stats.design.frames import codes_of, levels_of, numbers_of
 from insurance_assets.stats.design.matrix import Coded, Design
 from insurance_assets.stats.design.terms import MAX_TERMS
@@ -176,6 +176,24 @@ class Predictors:
         """The same for a treatment. Its levels are as free as a slope, so as not to shrink it."""
         extra = Design.of(len(self), [Coded(codes, np.eye(levels))])
         return self._beside(extra, [_SLOPE] * levels, codes)
+
+    def with_terms(self, terms: list[Vector], ridge: list[float], column: Vector) -> Self:
+        """One more column, which the additive model sees as these functions of it."""
+        return self._beside(Design.of(len(self), terms), ridge, column)
+
+    def with_interaction(self, other: Self, rows: Mask, ridge: float) -> Self:
+        """Each of another's terms again, on some rows alone. Trees need no help to find these."""
+        design, blocks = other.design, list[Coded | Vector]()
+        for group, codes in zip(design.groups, design.codes.T, strict=True):
+            own = np.where(rows, codes - group.levels.start, len(group.contrast))
+            blocks.append(Coded(own, np.pad(group.contrast, ((0, 1), (0, 0)))))
+        extra = Design.of(len(self), [*blocks, *(rows * design.dense.T)])
+        order = np.concatenate([*(group.columns for group in design.groups), design.dense_columns])
+        return type(self)(
+            self.design.beside(extra.select(np.arange(extra.width) > 0)),
+            np.append(self.ridge, ridge * other.ridge[order].clip(1)),
+            self.columns,
+        )
 
     def with_tree_column(self, values: Vector) -> Self:
         """A column that the trees see, and the additive model does not."""
