@@ -6,7 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from insurance_assets.errors import BookError, DataError, FitError, InferenceWarning
-from insurance_assets.stats import BoulevardEBM, DoubleGLM, ElasticNetGLM
+from insurance_assets.stats import (
+    BoulevardEBM,
+    DebiasedGLM,
+    DoubleGLM,
+    ElasticNetGLM,
+    PostSelectionGLM,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -71,6 +77,12 @@ def test_a_whole_number_is_one_category_however_it_is_typed(log_linear):
         model = log_linear.fit({"categorical": ["zone"]}, X=fitted_on)
         for other in (X, *typed):
             assert_allclose(model.predict(other), model.predict(fitted_on))
+
+
+def test_text_that_was_fitted_may_be_predicted_as_a_number(predictor):
+    X, model = predictor.arguments["X"], predictor.fit()
+    for kind in (int, float):
+        assert_allclose(model.predict(X.astype({"zone": kind})), model.predict(X))
 
 
 def test_a_count_that_was_0_or_1_may_be_2(predictor):
@@ -148,7 +160,12 @@ def test_a_power_that_is_ignored_is_warned_of(log_linear):
         log_linear.fit({"power": 1.3})
 
 
-@pytest.mark.parametrize("estimator", [ElasticNetGLM, BoulevardEBM])
+def test_the_released_default_power_is_not_warned_of(case_of):
+    case = case_of("ControlFunctionGLM")
+    assert_allclose(case.result({"power": 1.5}), case.result())
+
+
+@pytest.mark.parametrize("estimator", [ElasticNetGLM, DebiasedGLM, PostSelectionGLM, BoulevardEBM])
 def test_ordered_text_needs_an_order(estimator):
     levels = ["low", "mid", "high"]
     model, y = estimator(ordered=["band"]), np.tile([1, 2, 3, 2, 2, 4], 20)

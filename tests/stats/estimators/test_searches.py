@@ -60,6 +60,14 @@ def test_a_grid_search_chooses_our_own_penalty(routing, short_when_risky, scorin
     assert_allclose(search.best_estimator_.predict(X, exposure=years), own.predict(X, years), 1e-5)
 
 
+def test_a_grid_search_does_not_pick_the_flat_model(routing, penalised, short_when_risky):
+    X, y, years, _ = short_when_risky
+    search = GridSearchCV(penalised.make(l1_ratio=1), {"alpha": [10, 0.01]}, cv=2, refit=False)
+    scores = search.fit(X[:, :2], y, exposure=years).cv_results_["mean_test_score"]
+    assert search.best_score_ > 0.05
+    assert scores[1] >= scores[0] - 1e-6  # debiasing undoes any penalty
+
+
 def test_a_search_that_cannot_score_with_exposure_says_so(short_when_risky):
     X, y, years, _ = short_when_risky
     with pytest.warns(InferenceWarning, match="enable_metadata_routing"):
