@@ -107,6 +107,7 @@ class Quotes(Source):
 
 class Claims(Source):
     amount: str | None = Field(None, description="The column of the claim's cost.")
+    reserve: str | None = Field(None, description="The column of what is still to pay, if apart.")
     claim: str | None = Field(None, description="The column that movements on a claim share.")
     occurred: str | None = Field(None, description="The column of the date of loss.")
     booked: str | None = Field(None, description="The column of the date of each movement.")
@@ -129,7 +130,9 @@ def check_sources(book: "Book") -> None:
             not quotes.claim_amount,
             "the cost comes from [claims] amount; remove claim_amount from [quotes]",
         )
-        require_distinct(filter(None, [*claims.id, claims.amount, claims.peril]), "[claims]")
+        named = [*claims.id, claims.amount, claims.reserve, claims.peril]
+        require_distinct(filter(None, named), "[claims]")
+        require(claims.amount or not claims.reserve, "[claims] reserve needs an amount column")
         require(claims.amount or not claims.booked, "[claims] booked needs an amount column")
     require(
         book.has_counts or book.has_amounts or book.has_selection,

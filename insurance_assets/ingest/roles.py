@@ -82,7 +82,7 @@ def _claim_roles(book: Book) -> _Roles:
     assert claims is not None
     yield "id", [*claims.id, claims.claim]
     yield "date", [claims.date, claims.occurred, claims.booked]
-    yield "number", [claims.amount]
+    yield "number", [claims.amount, claims.reserve]
     yield "text", [claims.peril]
 
 

@@ -43,6 +43,8 @@ class Claims:
             position, quote = np.arange(rows.height), sources.quote_of(kept)
             peril, count = sources.claim_peril, np.ones(rows.height)
             amount = _numbers(rows, section.amount, np.nan)
+            reserve = _numbers(rows, section.reserve, 0.0)
+            amount = np.where(reserve != 0, np.nan_to_num(amount) + reserve, amount)
         else:
             holders = list(book.perils.values()) or [book.quotes]
             count = np.concatenate([_numbers(quotes, h.claim_count, 0.0) for h in holders])

@@ -109,6 +109,20 @@ EXTRACTS = {
         {"claim_count": "numclaims", "claim_amount": "claimcst0"},
         ["prior_claims", "exp", "band", "age"],
     ),
+    "dutch, with a cancellation date": (
+        {"nr": C("row") * 37 + 11, "ingangsdatum": "start", "leeftijd": "age", "premie": "value"}
+        | {"einddatum": C("start") + pl.duration(days=365), "policies_in_force": C("row") % 3 + 1}
+        | {"royementsdatum": pl.when(C("days") < 365).then("end")}
+        | {"aantal_schades": "n", "schadelast": "cost"},
+        {"end": "cover_end", "exposure": None, "claim_amount": "schadelast", "price": "premie"},
+        ["leeftijd", "policies_in_force"],
+    ),
+    "paid and reserved, and a history that counts this year": (
+        {"exposure": YEARS, "age": "age", "n_claims": "n", "paid": C("cost") * 0.75}
+        | {"outstanding": C("cost") * 0.25, "claims_history": C("n") + C("row") % 3},
+        {"claim_count": "n_claims"},
+        ["age"],
+    ),
 }
 
 
@@ -168,6 +182,43 @@ def test_terms_with_a_file_of_movements(tmp_path):
     assert book["perils"] == {"theft": ["Theft"], "other": ["Glass", "Fire"]}
     assert (book["quotes"]["customer"], list(book["factors"])) == ("police", ["age"])
     assert_runs_on_every_claim(tmp_path)
+
+
+def test_a_claim_s_reserve_is_added_to_what_was_paid(tmp_path):
+    ROWS.select("age", policy_id="row", exposure=YEARS).write_csv(tmp_path / "q.csv")
+    share = C("claim") % 3 / 2  # some have nothing paid, and some nothing reserved
+    parts = {"paid": C("cost") * share, "outstanding": C("cost") * (1 - share)}
+    parts = {name: part.replace(0, None) for name, part in parts.items()}
+    CLAIMS.select(policy_id="row", **parts).write_csv(tmp_path / "c.csv")
+    assert drafted(tmp_path, "q.csv", "c.csv")["claims"]["reserve"] == "outstanding"
+    assert_runs_on_every_claim(tmp_path)
+
+
+def test_exposure_and_counts_are_known_by_their_proportion(tmp_path):
+    rng = np.random.default_rng(0)
+    part, score = rng.random((2, 8000))
+    rows = pl.DataFrame({"a": score, "b": part, "c": rng.poisson(0.3, 8000)})
+    rows = rows.with_columns(d=rng.poisson(0.3 * part))
+    rows.rename({"d": "claims"}).write_csv(tmp_path / "q.csv")
+    assert drafted(tmp_path, "q.csv")["quotes"]["exposure"] == "b"
+    rows.rename({"b": "exposure"}).write_csv(tmp_path / "q.csv")
+    assert drafted(tmp_path, "q.csv")["quotes"]["claim_count"] == "d"
+
+
+@pytest.mark.parametrize("words", [("Yes", "No"), (True, False)])
+def test_a_flag_in_words_counts_one_claim(words, tmp_path):
+    flag = pl.when(C("n") > 0).then(pl.lit(words[0])).otherwise(pl.lit(words[1]))
+    ROWS.select("age", clm_flag=flag, clm_amt="cost").write_parquet(tmp_path / "q.parquet")
+    drafted(tmp_path, "q.parquet")
+    experience = run_stages(Book.load(tmp_path))["experience"].table
+    assert experience["claim_count"].sum() == (ROWS["n"] > 0).sum()
+
+
+def test_single_values_among_bands_are_put_in_order(tmp_path):
+    labels = [*"012345", "6-9", "10+"]
+    bands = (C("row") % 8).replace_strict(dict(enumerate(labels)))
+    ROWS.select(car_age=bands, claims="n").write_csv(tmp_path / "q.csv")
+    assert drafted(tmp_path, "q.csv")["factors"]["car_age"]["levels"] == labels
 
 
 def test_a_database_and_a_partitioned_folder_are_drafted(tmp_path):

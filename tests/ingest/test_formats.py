@@ -48,6 +48,9 @@ WRITERS = {
     ),
     "bzip2": lambda path: path.write_bytes(bz2.compress(TEXT)),
     "xz": lambda path: path.write_bytes(lzma.compress(TEXT)),
+    "json lines, old Mac": lambda path: path.write_bytes(
+        saved(FRAME.write_ndjson).replace(b"\n", b"\r")
+    ),
     "trailing NULs": lambda path: path.write_bytes(TEXT + bytes(4001)),
     "utf-16 with NULs": lambda path: path.write_bytes(TEXT.decode().encode("utf-16") + bytes(7)),
     "gzip with NULs": lambda path: path.write_bytes(gzip.compress(TEXT) + bytes(512)),

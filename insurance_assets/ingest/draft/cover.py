@@ -5,13 +5,15 @@ import itertools
 import numpy as np
 
 from insurance_assets.ingest.draft import names
-from insurance_assets.ingest.draft.plan import Guess, Roles, in_sql
+from insurance_assets.ingest.draft.plan import Guess, Plan, Roles, in_sql
 from insurance_assets.ingest.draft.survey import Column
 from insurance_assets.ingest.parsing.words import is_among
 
 _MOST_STATUSES = 12
 _NEARLY_ALL = 0.98
 _FULL_TERMS = 0.1  # the least share of rows that run a whole year, where values alone must tell
+_SURE = 4.0  # standard errors, which chance will not reach among a few hundred columns
+_PROPORTIONAL = 0.7, 1.3  # the power of exposure that claims may follow; short terms claim more
 
 
 def guess_term(quotes: Roles) -> None:
@@ -55,11 +57,11 @@ def guess_exposure(quotes: Roles) -> None:
         return fits(column) and _unit_by_values(column) is not None
 
     quotes.seek("exposure", is_timed, names.EXPOSURE)
-    # "exp" is as often a driver's experience, in whole years.
+    # In whole numbers, "exp" is as often a driver's experience; and beside the dates of a term,
+    # "in force" counts a customer's other policies.
+    counted = names.word("exp") + "|in_force" * ("start" in quotes.keys)
     quotes.seek(
-        "exposure",
-        lambda c: fits(c) and not (c.is_whole and c.called(names.word("exp"))),
-        names.EXPOSURE,
+        "exposure", lambda c: fits(c) and not (c.is_whole and c.called(counted)), names.EXPOSURE
     )
     quotes.seek("exposure", is_timed, names.MAYBE_EXPOSURE, why="from its name and values")
     if "start" not in quotes.keys:
@@ -79,6 +81,53 @@ def guess_exposure(quotes: Roles) -> None:
         unit = "months" if column.called(names.MONTHS) else unit
         if unit in ("days", "months"):
             quotes.keys["exposure_unit"] = Guess(unit, "from its name and values")
+
+
+def guess_exposure_by_claims(quotes: Roles, claimed: np.ndarray) -> None:
+    """Where nothing else gives exposure: a part of a year, to which claims are proportional."""
+    if time_on_risk(quotes) is not None:
+        return
+
+    def fits(column: Column) -> bool:
+        if column.form != "number" or column.numbers.min() < 0:
+            return False
+        top = np.quantile(column.numbers, 0.99)
+        is_year = 0.9 < top < 1.01 or 330 < top <= 366
+        return is_year and grows_with(claimed, np.nan_to_num(column.array))
+
+    quotes.seek("exposure", fits, "", why="it runs up to a year, and claims are in proportion")
+    if (column := quotes.columns.get("exposure")) and np.median(column.numbers) > 1:
+        quotes.keys["exposure_unit"] = Guess("days", "from its values", is_doubt=True)
+
+
+def grows_with(counts: np.ndarray, exposure: np.ndarray) -> bool:
+    """Whether counts are about proportional to exposure, between its shorter and longer rows."""
+    short = exposure < exposure.mean()
+    if not (counts[short].sum() > 0 and counts[~short].sum() > 0 and exposure[short].sum() > 0):
+        return False
+    rise, run = (np.log(v[~short].mean() / v[short].mean()) for v in (counts, exposure))
+    error = np.sqrt(1 / counts[short].sum() + 1 / counts[~short].sum())
+    low, high = _PROPORTIONAL
+    return bool(rise > _SURE * error and low * run - 2 * error < rise < high * run + 2 * error)
+
+
+def guess_cancellation(plan: Plan) -> None:
+    """Where dates give the exposure, cover ends early on a row with a date of cancellation."""
+    quotes = plan.quotes
+    if "exposure" in quotes.keys or "start" not in quotes.keys:
+        return
+    start, end = quotes.columns["start"], quotes.columns["end"]
+    for column in quotes.free:
+        if column.form == "date" and column.called(names.CANCELLED) and column.filled.any():
+            early = (start.array <= column.array) & (column.array < end.array)
+            if early.any():
+                stop, term = in_sql(column), in_sql(end)
+                sql = f"CASE WHEN {stop} < {term} THEN {stop} ELSE {term} END"
+                name = plan.derive("cover_end", sql, f"{end.name}, or {column.name} if earlier")
+                why = f"{early.sum():,} policies end early"
+                quotes.keys["end"] = Guess(name, why, is_doubt=True)
+                quotes.take(column)
+                return
 
 
 def _unit_by_values(column: Column) -> str | None:

@@ -20,6 +20,7 @@ _MOST_CREDIBILITY_LEVELS = 50_000
 _FEWEST_ROWS_EACH = 5
 _BINS = 20
 _SAME = 0.98  # the rank correlation of a column with a rounded or rescaled copy
+_EVEN = 0.995  # the correlation of sorted values with their ranks; a normal sample has 0.977
 _CHANCE = 1e-6
 _UNKNOWN_CODES = (-9999, -999, -99, -9, -1, 999, 9999, 99999)
 _BAND = re.compile(
@@ -64,6 +65,9 @@ def guess_factors(plan: Plan, experience: Experience) -> None:
             continue
         guess = _factor(column, plan)
         if sign := rules_claims_out(*experience.on_policies(column)):
+            if column.called(names.OUTCOME):
+                plan.left_out[column.name] = f"it seems to count this period's claims: {sign}"
+                continue
             guess = replace(guess, why=f"is it known at quote? {sign}", is_doubt=True)
         plan.factors[column.name] = guess
         kept.append(column)
@@ -80,7 +84,6 @@ def _objections(column: Column, experience: Experience) -> Iterator[str]:
     if column.form == "date":
         yield "a date"
     many = column.distinct > min(_MOST_LEVELS, rows / 2)
-    counter = column.is_whole and column.is_unique and np.ptp(column.numbers) < 2 * column.distinct
     is_code = column.called(f"{names.CODE}|{names.YEAR}")
     if (column.called(names.ID) and not is_code) or (
         column.called(names.ID) and many and _is_thin(column)
@@ -88,15 +91,15 @@ def _objections(column: Column, experience: Experience) -> Iterator[str]:
         yield "it looks like an id"
     if experience.claimed is not None and _only_with(column, experience.claimed):
         yield "an outcome: it is set only where there is a claim"
-    if column.is_unique and (counter or not column.is_numeric):
+    if column.is_unique and (not column.is_numeric or _is_serial(column)):
         yield "it looks like an id"
     if column.called(f"{names.OUTCOME}|{names.LAPSED}") and not column.called(names.PAST):
-        yield "it looks like an outcome"
+        yield "its name suggests an outcome; add it if it is known at quote"
     if experience.sold is not None and (
         follows(column, experience.sold) or _only_with(column, experience.sold)
     ):
         yield "it is known only after the sale"
-    if column.called("expos") or _tracks_exposure(column, experience):
+    if column.called(names.EXPOSURE_STEM) or _tracks_exposure(column, experience):
         yield "it measures exposure"
     if is_price(column) or column.called(names.FOLLOWS_PRICE):
         yield "it follows from pricing; it may suit [selection] covariates"
@@ -110,6 +113,14 @@ def _objections(column: Column, experience: Experience) -> Iterator[str]:
         yield f"{column.distinct:,} values, with too few rows in each; group them"
     if sign := gives_claims_away(*experience.on_policies(column)):
         yield f"it seems to be known only after a claim: {sign}"
+
+
+def _is_serial(column: Column) -> bool:
+    """Whether numbers that never repeat rise with the rows or lie evenly, as money does not."""
+    numbers = column.numbers
+    if np.ptp(numbers) < 2 * column.distinct or np.mean(np.diff(numbers) > 0) > _SAME:
+        return True
+    return bool(np.corrcoef(np.sort(numbers), np.arange(len(numbers)))[0, 1] > _EVEN)
 
 
 def _only_with(column: Column, event: np.ndarray) -> bool:
@@ -135,7 +146,8 @@ def _are_twins(a: Column, b: Column) -> bool:
 
 
 def _is_label(column: Column) -> bool:
-    return not column.is_numeric or (column.is_whole and column.called(names.CODE))
+    is_code = column.called(names.CODE) and not column.called(names.SCALE)
+    return not column.is_numeric or (column.is_whole and is_code)
 
 
 def _is_thin(column: Column) -> bool:
@@ -182,12 +194,9 @@ def _bands_in_order(column: Column) -> list[str]:
         return []
     labels = column.text.drop_nulls().unique().to_list()
     starts = {label: found[1] for label in labels if (found := _BAND.match(label))}
-    if (
-        len(starts) != column.distinct
-        or 2 * sum(bool(_RANGE.search(v)) for v in labels) < len(labels) - 2
-    ):
-        return []
-    if not any(map(_RANGE.search, labels)):
+    ranges = sum(bool(_RANGE.search(label)) for label in labels)
+    worded = sum(not label.strip().isdigit() for label in labels)
+    if len(starts) != column.distinct or 2 * ranges < max(worded - 2, 1):
         return []
     return sorted(
         labels, key=lambda v: (float(starts[v].replace(",", ".")), not _BELOW.match(v), ">" in v, v)

@@ -1,4 +1,4 @@
-"""What columns are called, mostly in English, French and German.
+"""What columns are called: in English, French and German, and the main ones in a few others.
 
 Each is a pattern for a name in lower case, without accents, and with _ between its words.
 """
@@ -20,9 +20,14 @@ def word(choices: str) -> str:
 
 
 _NUMBER = "(id|no|n|nr|num|number|numero|nummer|ref|reference|key)"
-_CLAIM = "(claims?|clms?|sin|sinistres?|siniestros?|sinistri|scha(e?den|des?)|schd|skad(or)?)"
-_COUNT = "(n|nb|nbr|nbre|no|num|number|nombre|cnt|count|anz|anzahl|zahl|ant|antal|aantal)"
-_POLICY = "(pol|policy|police|poliza|polis|quote|devis|angebot|contra(c?t|to)|vertrag|vs|vsn)s?"
+_CLAIM = (
+    "(claims?|clms?|sin|sinistres?|siniestros?|sinistr(i|os?)|scha(e?den|des?)|schd|skad(or|er)?"
+    "|szkod)"
+)
+_COUNT = "(n|nb|nbr|nbre|no|num|number|numero|nombre|cnt|count|anz|anzahl|zahl|ant|antal|aantal)"
+_POLICY = (
+    "(pol|policy|a?police|polizz?a|polisy?|quote|devis|angebot|contra(c?t|t?to)|vertrag|vs|vsn)s?"
+)
 _PERSON = "(customer|cust|cliente?|holder|party|household|member|assure|kunden?|vn|partner)"
 
 ID = word("id|uuid|guid|key|ref|reference|vsnr|vnr") + (
@@ -31,17 +36,24 @@ ID = word("id|uuid|guid|key|ref|reference|vsnr|vnr") + (
 QUOTE_ID = "(quote|devis|angebot).*(id|ref|no|num|nr)"
 CUSTOMER = f"{_PERSON}_?{_NUMBER}?$|^{_NUMBER}_?{_PERSON}"
 CLAIM_ID = f"^({_CLAIM}|loss|dossier)_?{_NUMBER}?$|^{_NUMBER}_?(de_)?({_CLAIM}|dossier)$"
+CLAIM_ID += "|^expediente$"
 
+EXPOSURE_STEM = "expos|esposiz|ekspoz"
 EXPOSURE = (
-    "expos|"
+    f"{EXPOSURE_STEM}|"
     + word("expo?|je|annees?_police")
     + "|(policy|vehicle|car|earned|risk)_?years|on_risk|on_cover|in_force|jahreseinheit"
 )
 SIZE = "^(insured|holders|policies|duration|duree|dauer|laufzeit|weights?)$"
 MAYBE_EXPOSURE = f"{SIZE}|^(years|term)$|days|jours|tage|months|mois|monate"
 DAYS, MONTHS = "day|jour|tage|dias", "month|mois|monat"
-START = "start|incept|begin|beg$|effe[ct]|debut|" + word("from|von|ab|deb|eff|inicio")
-END = "expir|ablauf|echeance|next_renewal|ende$|" + word("end|to|until|fin|bis|exp|stop")
+START = "start|incept|begin|beg$|ef+e[ct]|debut|ingang|decorr|last_renewal|" + word(
+    "from|von|ab|deb|eff|inicio"
+)
+END = "expir|ablauf|echeance|next_renewal|ende$|^eind|vencim|scadenz|" + word(
+    "end|to|until|fin|bis|exp|stop"
+)
+CANCELLED = "cancel|terminat|laps|resili|storn|annul|anulac|royement"
 QUOTED = "quot|devis|angebot"
 BIRTH, LICENCE = "birth|dob|naiss|geb(urt|_|$)|nacim", "licen|permis|fu(e)?hrerschein"
 AGE = "^(driv(er)?_?)?(age|alter)(_(conducteur|vn))?$"
@@ -60,23 +72,25 @@ RENEWAL = "^(is_)?(renewal|renouvellement|verla(e)?ngerung)"
 STATUS = "status|statut|outcome|result"
 PRICE = (
     "^(?!.*(freq|pay|method))(.*(premium|price|pra(e)?mie|beitrag|cotis)|.*"
-    + word("prem|gwp|prime|prima")
+    + word("prem|gwp|prime|prima|premi[eoa]|skladka")
     + ")"
 )
 VEHICLE = "veh|car|list|neuf"
 
 PAST = (
-    r"prior|prev|past|last|hist|free|no_claim|ncd|ncb|_\d+_?y|anter|anteced|preced|vor(scha|jahr)"
-    r"|frei|sans_sin|\d_?(ans|jahre)"
+    r"prior|prev|past|(^|_)(last|old)|hist|free|no_claim|ncd|ncb|_\d+_?y|anter|anteced|preced"
+    r"|vor(scha|jahr)|frei|vrij|sans_sin|\d_?(ans|jahre)|(freq|amt)_?[35]$"
 )
 CLAIM_COUNT = f"^{_COUNT}?_?(of_|de_)?{_CLAIM}_?{_COUNT}?(_year|_total)?$"
-CLAIM_FLAG = f"^(has_)?(claim|clm|sinistre|schaden)$|^{_CLAIM}_?(ind|occ|flag|indicator)$"
+CLAIM_FLAG = f"^(has_)?(claim|clm|sinistre|schaden|target)$|^{_CLAIM}_?(ind|occ|flag|indicator)$"
 SOME_COUNT = f"^{_COUNT}_?(of_|de_)?{_CLAIM}|{_CLAIM}_?{_COUNT}(_|$)|_{_CLAIM}$|^{_CLAIM}_|^freq$"
+PAID = "paid|payment|regle|zahlung|bezahlt|paga[dt]o|betaald"
+RESERVE = "reserv|riserv|outstanding|provision|ru(e)?ckstell|pendiente|" + word("os|psap|sap")
 COSTS = (  # the likeliest first
     "incurred|aufwand|" + word("charges?|chg"),
-    f"({_CLAIM}|loss).*(amount|amt|cost|cst|kost|total|paid|size|betrag|ho(e)?he|summe)"
+    f"({_CLAIM}|loss).*(amount|amt|cost|cst|kost|total|paid|size|betrag|ho(e)?he|summe|last)"
     f"|(amount|amt|cost|cout|montant|mnt|mt|importe).*{_CLAIM}",
-    "paid|payment|regle|zahlung|bezahlt",
+    PAID,
     "^(total_)?(amount|cost|loss|losses|claims|cout|montant|betrag|kosten)$",
 )
 ANY_COST = "amount|amt|cost|loss|severity|cout|montant|mnt|betrag|kost|importe"
@@ -90,13 +104,13 @@ PERIL_WORDS = word(
     "|vol|incendie|bdg|rc|dommages?|haftpflicht|kasko|diebstahl|glas|feuer|sturm"
 )
 PERIL = (
-    "peril|cover|guarantee|garantie|cause|ursache|gefahr|sparte|schaden_?art|nature|type|deckung"
+    "peril|cover|guarantee|garan[tz]i|cause|ursache|gefahr|sparte|schaden_?art|nature|type|deckung"
 )
 # What is left of a name without these is its peril.
 COUNT_WORDS = (
     f"^({_COUNT}(?=[a-z_]{{2}})_?)?(of_|de_)?({_CLAIM}_?)?({_COUNT}_)?|(_{_CLAIM})?(_{_COUNT})?$"
 )
-OCCURRED = "loss|accid|occur|incident|event|surv|sinistre|schaden_?(tag|datum)|eintritt|^dol$"
+OCCURRED = "loss|accid|oc+ur|incident|event|surv|sinie?str|schaden?_?(tag|datum)|eintritt|^dol$"
 REPORTED = "report|notif|open|decl|ouvert|meld"
 BOOKED = "paid|pay|book|trans|movement|regl|paiement|compta|zahl|buch"
 MOVEMENT = "trans|movement|pay|mouvement|buch|status"
@@ -105,6 +119,7 @@ CODE = (
     "zon|make|brand|marque|marke|region|area|code|type|class|territory|state|county|district"
     "|channel|zip|postal|plz|depart|commune|kanton|bezirk|agent|broker|model"
 )
+SCALE = "bonus|malus|" + word("bm|ncd|ncb")
 FOLLOWS_PRICE = "rank|competitor|" + word("position")
 INSTRUMENT = "loading|rate_review|price_test"
 LONGITUDE, LATITUDE = "^(lon|long|lng|longitude)$", "^(lat|latitude)$"

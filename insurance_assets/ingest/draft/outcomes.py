@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from insurance_assets.ingest.draft import names
+from insurance_assets.ingest.draft.cover import grows_with, time_on_risk
 from insurance_assets.ingest.draft.plan import Guess, Plan, Roles, in_sql
 from insurance_assets.ingest.draft.survey import Column
 
@@ -42,6 +43,7 @@ def guess_claims_file(plan: Plan) -> None:
     claims.seek("amount", lambda c: c.form == "number", *names.COSTS, names.ANY_COST)
     claims.seek("amount", lambda c: c.form == "number" and _is_skewed(c), "")
     claims.seek("amount", lambda c: c.form == "number" and not c.is_whole, "")
+    _guess_reserve(claims)
     claims.seek("date", _is_date, names.REPORTED)
     if "claim" in claims.keys:
         claims.seek("booked", _is_date, names.BOOKED)
@@ -55,6 +57,17 @@ def guess_claims_file(plan: Plan) -> None:
     claims.seek("date", lambda c: _is_date(c) and not c.called(f"{names.END}|clos|settle"), "")
     quotes.seek("claim_count", lambda c: _is_count(c) and _count_rank(c) == 0, ".")
     _guess_peril_column(plan, claims)
+
+
+def _guess_reserve(claims: Roles) -> None:
+    amount, claim = claims.columns.get("amount"), claims.columns.get("claim")
+    if not (amount and (reserve := _reserve_beside(amount, claims.free))):
+        return
+    if claim is None or claim.is_unique or reserve.numbers.min() < 0:
+        claims.give("reserve", reserve, f"{amount.name} is only what has been paid")
+    else:  # among movements, one that never falls is a balance, which must not be summed
+        why = f"it leaves out {reserve.name}, so open claims are too small without [development]"
+        claims.keys["amount"] = Guess(amount.name, why, is_doubt=True)
 
 
 def _guess_peril_column(plan: Plan, claims: Roles) -> None:
@@ -89,7 +102,7 @@ def _guess_peril_column(plan: Plan, claims: Roles) -> None:
 def guess_row_claims(plan: Plan) -> np.ndarray | None:
     """Name the counts and costs on the quotes' rows, and return which rows have a claim."""
     quotes = plan.quotes
-    outcomes = _outcomes(quotes.free)
+    outcomes = _outcomes(quotes.free) or _counts_by_values(quotes)
     if not outcomes:
         return None
     largest = max(outcomes, key=lambda outcome: outcome.claims.sum())
@@ -112,7 +125,8 @@ def guess_row_claims(plan: Plan) -> np.ndarray | None:
             claims = sum(member.claims.sum() for member in members)
             plan.perils[name] = Guess(keys, f"{claims:,.0f} claims", is_doubt=not is_named)
         else:
-            why = "from its name" if is_named else "a count and a cost that go together"
+            why = "a count and a cost that go together" if len(keys) > 1 else "from its values"
+            why = "from its name" if is_named else why
             quotes.keys |= {key: Guess(value, why, not is_named) for key, value in keys.items()}
     return np.asarray(sum(part.claims for part in parts)) > 0
 
@@ -125,12 +139,40 @@ def _keys(members: Sequence[_Outcome], name: str, plan: Plan) -> dict[str, str]:
         "claim_amount": [cost for member in members for cost in member.costs],
     }.items():
         plan.quotes.take(*columns)
-        if len(columns) == 1:
+        if len(columns) == 1 and not _is_worded(columns[0]):
             keys[key] = columns[0].name
         elif columns:
-            total = " + ".join(f"coalesce({in_sql(column)}, 0)" for column in columns)
-            keys[key] = plan.derive(f"{name}_{key}", total, "its parts, added up")
+            why = "its parts, added up" if len(columns) > 1 else "yes counts as one claim"
+            keys[key] = plan.derive(f"{name}_{key}", " + ".join(map(_as_number, columns)), why)
     return keys
+
+
+def _is_worded(column: Column) -> bool:
+    return column.form == "flag" and not column.text.str.contains(r"^\d").all()
+
+
+def _as_number(column: Column) -> str:
+    """SQL for a column's value, or 0 where it has none."""
+    if not _is_worded(column):
+        return f"coalesce({in_sql(column)}, 0)"
+    yes = ", ".join(f"'{word}'" for word in column.text.filter(column.filled).unique().sort())
+    return f"CASE WHEN {in_sql(column)} IN ({yes}) THEN 1 ELSE 0 END"
+
+
+def _counts_by_values(quotes: Roles) -> list[_Outcome]:
+    """With no cost and no name to go by, the count that is proportional to exposure."""
+    if (exposure := time_on_risk(quotes)) is None:
+        return []
+    counts = [c for c in quotes.free if _is_count(c) and c.form == "number"]
+    rare = [c for c in counts if c.filled.mean() < 0.5]
+    return [_Outcome(c) for c in rare if grows_with(np.nan_to_num(c.array), exposure)][:1]
+
+
+def _reserve_beside(cost: Column, columns: Sequence[Column]) -> Column | None:
+    """What is still to be paid, if `cost` is only what has been."""
+    if not cost.called(names.PAID):
+        return None
+    return next((c for c in columns if _is_cost(c) and c.called(names.RESERVE)), None)
 
 
 def _outcomes(columns: Sequence[Column]) -> list[_Outcome]:
@@ -173,6 +215,8 @@ def _holds(count: Column, cost: Column) -> bool:
 def _whole_cost(costs: Sequence[Column]) -> list[Column]:
     """The likeliest cost, if it is on all the rows that any is; else those that are its parts."""
     anywhere = np.any([cost.filled for cost in costs], axis=0)
+    if reserve := _reserve_beside(costs[0], costs[1:]):
+        return [costs[0], reserve]
     whole = next((c for c in costs if c.filled[anywhere].mean() >= _NEARLY_ALL), None)
     return [whole] if whole else [c for c in costs if _cost_rank(c) == _cost_rank(costs[0])]
 

@@ -83,6 +83,7 @@ def _plan(quote_columns: Sequence[Column], claim_columns: Sequence[Column] | Non
     keys.guess_ids(quotes)
     cover.guess_term(quotes)
     cover.guess_exposure(quotes)
+    cover.guess_cancellation(plan)
     if plan.claims:
         outcomes.guess_claims_file(plan)
         claimed = keys.claimed_rows(quotes, plan.claims)
@@ -94,6 +95,8 @@ def _plan(quote_columns: Sequence[Column], claim_columns: Sequence[Column] | Non
         or "second_id" in quotes.columns
         or ("id" in quotes.columns and quotes.columns["id"].is_unique)
     )
+    if claimed is not None and is_exact:
+        cover.guess_exposure_by_claims(quotes, claimed)
     cover.guess_sale(quotes, claimed if is_exact else None)
     guess_factors(plan, Experience(claimed, cover.sold_rows(quotes), cover.time_on_risk(quotes)))
     return plan

@@ -24,6 +24,8 @@ _OBJECT_GROWTH = 4  # about how much larger Python's objects are than their text
 def read_json(data: bytes, file: str, request: Request) -> Sheet:
     """Read records. A line that is not an object is a row with a fault."""
     is_array = bool(re.match(rb"\s*\[", data))
+    if b"\n" not in data:
+        data = data.replace(b"\r", b"\n")  # old Mac line ends; JSON's own text holds neither
     lines = data.count(b"\n") + (not data.endswith(b"\n"))
     if is_array:
         limits.require_bytes(_OBJECT_GROWTH * len(data), f"{file}, parsed,")

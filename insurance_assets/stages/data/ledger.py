@@ -130,7 +130,7 @@ def _lineage(book: Book) -> dict[str, list[tuple[str, str]]]:
         amount = from_quotes(book, *(holder.claim_amount for holder in holders))
         if claims:
             count = [("claims", name) for name in (*claims.id, claims.claim, claims.peril) if name]
-            amount = [("claims", claims.amount)] if claims.amount else []
+            amount = [("claims", name) for name in (claims.amount, claims.reserve) if name]
         lineage[f"claim_count{suffix}"] = count
         lineage[f"claim_amount{suffix}"] = lineage[f"claim_excess{suffix}"] = amount
     return {column: origins for column, origins in lineage.items() if origins}

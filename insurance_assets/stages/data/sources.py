@@ -168,7 +168,9 @@ def _repeats(name: str, inputs: Inputs) -> int | None:
     request = source_request(inputs.book, "claims")
     request = replace(request, columns={**request.columns, name: "id"})
     try:
-        ids = _read("claims", inputs, request).table[name].drop_nulls()
+        table = _read("claims", inputs, request).table
     except (BookError, DataError):  # a column that the book does not name cannot stop the run
         return None
-    return len(ids) - ids.n_unique()
+    assert inputs.book.claims is not None
+    ids = table.select(*inputs.book.claims.id, name).drop_nulls()  # some number them by policy
+    return ids.height - ids.n_unique()
