@@ -154,8 +154,9 @@ def judge(quotes, keys, *, shape=False):
     }
     if shape:
         ends = [mean / np.sqrt(width), mean * np.sqrt(width)]
-        mean, error = analysis.mean(risk.fit_any_shape(outcome, found.correction, terms))
-        ends += [mean * np.exp(z * error / mean) for z in (-1.96, 1.96)]
+        for other in risk.fit_other_shapes(outcome, found.correction, terms):
+            mean, error = analysis.mean(other)
+            ends += [mean * np.exp(z * error / mean) for z in (-1.96, 1.96)]
         results["any shape"] = min(ends) <= MEAN <= max(ends)
         results["its half-width"] = np.log(max(ends) / min(ends)) / 2
     return results

@@ -15,6 +15,7 @@ from insurance_assets.stats.design.terms import Factor, Terms
 DAYS, QUARTERS = 1096, 12
 FREQUENCY, SEVERITY, LOSS_RATIO = 0.25, 2_000.0, 0.5
 THETA, SEVERITY_THETA, SLOPE, LOADING = 0.4, 0.1, -6.0, 0.1
+RISKY = 0.15  # of shoppers, where hidden risk is of two types
 # By level: the log effect on frequency, and the effect on the buying index.
 LEVELS = {
     "age": np.array([[0.0, -0.3, -0.45, -0.5], [0.0, 0.2, 0.3, 0.4]]),
@@ -64,9 +65,9 @@ class Log:
         effect, appeal = (sum(by[k][codes[f]] for f, by in LEVELS.items()) for k in (0, 1))
         young, day = codes["age"] == 0, rng.integers(DAYS, size=n)
         v, theta = rng.standard_normal(n), np.where(young, self.young_theta, THETA)
-        risky = rng.random(n) < 0.3
-        if self.shape == "two types":  # the risky are keener, and claim twice as often
-            v = 0.87 * v + 1.1 * (risky - 0.3)
+        risky = rng.random(n) < RISKY
+        if self.shape == "two types":  # the risky are keener, and claim three times as often
+            v = 0.7 * v + 2 * (risky - RISKY)
         quarter, loading = day * QUARTERS // DAYS, rng.normal(0, LOADING, n)
         rate = FREQUENCY * np.exp(effect) * self._hidden(v, theta, risky)
         if self.weather is not None:
@@ -116,11 +117,11 @@ class Log:
     def _hidden(self, v, theta, risky):
         """A multiplier on claims with mean one."""
         if self.shape == "two types":
-            return (1 + risky) / 1.3
+            return (1 + 2 * risky) / (1 + 2 * RISKY)
         if self.shape == "step":
-            return (1 + (v > special.ndtri(0.7))) / 1.3
-        if self.shape == "skewed":
-            return 0.5 - 0.5 * special.log_ndtr(-v)
+            return (1 + 1.5 * (v > 0)) / 1.75
+        if self.shape == "skewed":  # its log is exponential
+            return 0.7 * special.ndtr(-v) ** -0.3
         return np.exp(theta * v - theta**2 / 2)
 
     def _renewals(self, quotes, rng):
@@ -180,7 +181,7 @@ LOGS = {
     "Slopes differ, θ constant": Log(young_slope=1.8),
     "Interaction in buying": Log(interaction=1.2),
     "Hidden risk of two types": Log(shape="two types"),
-    "Hidden risk that steps up among the keenest": Log(shape="step"),
+    "Hidden risk that steps up in the keener half": Log(shape="step"),
     "Skewed hidden risk": Log(shape="skewed"),
     "Renewals": Log(renewals=True),
     "Rank as an instrument": Log(rank=True),

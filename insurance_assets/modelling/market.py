@@ -126,22 +126,24 @@ class Market:
         )
 
     def means(
-        self,
-        spec: ModelSpec,
-        *,
-        by: Iterable[str] = (),
-        theta: float | None = None,
-        any_shape: bool = False,
+        self, spec: ModelSpec, *, by: Iterable[str] = (), theta: float | None = None
     ) -> pl.DataFrame:
         """Over the quotes with cover, an episode counting once.
 
         The first row is overall, with no factor or level. The levels of `by` follow.
         """
-        risk, outcome, rows = (
-            self.risk(spec),
-            self.outcome(spec),
-            np.flatnonzero(self.covered(spec)),
-        )
+        risk, outcome = self.risk(spec), self.outcome(spec)
+        model = risk.fit(outcome, self.correction(spec, theta), risk.market_terms(outcome))
+        return self._means(spec, model, by)
+
+    def means_by_shape(self, spec: ModelSpec) -> pl.DataFrame:
+        """Overall, if hidden risk is not normal: as its curve carries on, then as it levels off."""
+        risk, outcome = self.risk(spec), self.outcome(spec)
+        models = risk.fit_other_shapes(outcome, self.correction(spec), risk.market_terms(outcome))
+        return pl.concat(self._means(spec, model) for model in models)
+
+    def _means(self, spec: ModelSpec, model: Estimate, by: Iterable[str] = ()) -> pl.DataFrame:
+        rows, terms = np.flatnonzero(self.covered(spec)), model.terms
         labels: list[tuple[str | None, str | None]] = [(None, None)]
         blocks = []
         for name in by:
@@ -149,9 +151,8 @@ class Market:
             levels = enum_levels(column)
             labels += [(name, level) for level in levels]
             blocks.append(Coded(column.to_physical().to_numpy()[rows], np.eye(len(levels))))
-        terms, fit = risk.market_terms(outcome), risk.fit_any_shape if any_shape else risk.fit
         mean, error = population_means(
-            fit(outcome, self.correction(spec, theta), terms),
+            model,
             self._design(spec, terms, rows),
             Design.of(len(rows), blocks) if blocks else None,
             self._frequency(spec, terms) if spec.per_claim else None,

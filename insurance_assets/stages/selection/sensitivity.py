@@ -122,13 +122,13 @@ def _at_theta(market: Market, spec: ModelSpec, theta: float) -> dict[str, Any]:
 
 
 def _any_shape(market: Market, spec: ModelSpec) -> dict[str, Any]:
-    """The shape is fitted, so the range is all sampling error. It holds the normal's interval."""
-    both = pl.concat([market.means(spec, any_shape=True), market.means(spec)])
+    """The range spans the intervals of the other shapes, and the normal's."""
+    means = pl.concat([market.means_by_shape(spec), market.means(spec)])
     return (
         {"peril": spec.peril, "response": spec.response, "assumption": "shape"}
-        | {"estimate": both["estimate"][0]}
-        | dict.fromkeys(("lower", "ci_lower"), both["lower"].min())
-        | dict.fromkeys(("upper", "ci_upper"), both["upper"].max())
+        | {"estimate": means["estimate"][0]}
+        | dict.fromkeys(("lower", "ci_lower"), means["lower"].min())
+        | dict.fromkeys(("upper", "ci_upper"), means["upper"].max())
     )
 
 

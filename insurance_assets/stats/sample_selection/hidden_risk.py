@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
 
 from insurance_assets.stats.arrays import Index
 from insurance_assets.stats.design.matrix import Coded, Design
-from insurance_assets.stats.design.terms import Number, Terms
+from insurance_assets.stats.design.terms import Terms
 from insurance_assets.stats.glm.correction import ControlFunction
 from insurance_assets.stats.glm.debias import Estimate, debias
 from insurance_assets.stats.glm.sample import Sample
@@ -20,6 +19,7 @@ from insurance_assets.stats.sample_selection.control_function import (
     roles,
 )
 from insurance_assets.stats.sample_selection.quote_log import TIME
+from insurance_assets.stats.sample_selection.risk_shape import fit_other_shapes
 
 WIDEST = 2.0
 """A mean whose upper limit is more than this times its lower is often wrong by as much."""
@@ -105,25 +105,11 @@ class HiddenRisk:
         sample = self._with_terms(outcome, terms)
         return debias(replace(sample, correction=correction.take(outcome.places))).estimate
 
-    def fit_any_shape(
+    def fit_other_shapes(
         self, outcome: Outcome, correction: ControlFunction, terms: Terms
-    ) -> Estimate:
-        """The same, if hidden risk need not be normal.
-
-        The offset gains a free term δ(1 − π), and θ is freed again by its own columns. Both vanish
-        where everyone buys, so the other terms still describe the market.
-        """
-        own = correction.take(outcome.places)
-        free = [*own.theta_columns(), ndtr(-own.index - own.by_role()[0])]
-        columns = {f"(shape {k})": column for k, column in enumerate(free)}
-        sample = self._with_terms(outcome, terms)
-        wider = replace(terms, features=(*terms.features, *map(Number, columns)))
-        sample = replace(sample, terms=wider, columns={**sample.columns, **columns}, correction=own)
-        found = debias(sample).estimate
-        kept = np.array([term.factor not in columns for term in wider])
-        return replace(
-            found, terms=terms, coef=found.coef[kept], covariance=found.covariance[kept][:, kept]
-        )
+    ) -> tuple[Estimate, Estimate]:
+        """The same if hidden risk is not normal: as its curve carries on, and as it levels off."""
+        return fit_other_shapes(self._with_terms(outcome, terms), correction.take(outcome.places))
 
     def market_design(self, terms: Terms) -> Design:
         """For every quote in the log."""
