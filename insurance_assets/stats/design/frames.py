@@ -65,7 +65,7 @@ def learn_terms(
     features: list[Feature] = []
     for column in frame:
         name, control = column.name, column.name in controls
-        if name in categorical or name in ordered or not _is_numeric(column):
+        if name in categorical or name in ordered or not is_numeric(column):
             factor = Factor(name, levels_of(column), 0, name in ordered, control)
             codes = codes_of(column, factor.levels)
             size = np.bincount(codes, weight, len(factor.levels))
@@ -113,13 +113,14 @@ def design_for(terms: Terms, frame: pl.DataFrame) -> Design:
     return terms.design(encode(terms, frame), frame.height)
 
 
-def _is_numeric(column: pl.Series) -> bool:
+def is_numeric(column: pl.Series) -> bool:
+    """Whether the column holds numbers or flags."""
     return column.dtype.is_numeric() or column.dtype == pl.Boolean
 
 
 def numbers_of(column: pl.Series) -> Vector:
     """The column's values, with NaN where they are missing."""
-    if not (_is_numeric(column) or column.dtype == pl.Null):
+    if not (is_numeric(column) or column.dtype == pl.Null):
         raise DataError(f"{column.name!r} must be numbers, but is {column.dtype}.")
     values = column.cast(pl.Float64).to_numpy()
     refuse_rows(np.isinf(values), f"{column.name!r} is infinite")

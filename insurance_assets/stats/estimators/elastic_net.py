@@ -1,17 +1,28 @@
 """ElasticNetGLM."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 import polars as pl
 from sklearn.utils.validation import check_is_fitted
 
+from insurance_assets.errors import BookError
+from insurance_assets.stats.arrays import Vector
+from insurance_assets.stats.design.terms import Terms
+from insurance_assets.stats.estimators.data import Data
+from insurance_assets.stats.estimators.folds import Splits
 from insurance_assets.stats.estimators.inputs import warn
 from insurance_assets.stats.estimators.penalised import PenalisedModel
+from insurance_assets.stats.estimators.recoding import Place
+from insurance_assets.stats.estimators.searched import Layout, cells, with_overrides
 from insurance_assets.stats.estimators.summary import coefficient_table
 from insurance_assets.stats.glm.identify import identify
+from insurance_assets.stats.penalised.corners import Pair
 from insurance_assets.stats.penalised.elastic_net import Rule
+from insurance_assets.stats.penalised.search import search
+
+_GRID = 50  # the default length of a grid
 
 
 class ElasticNetGLM(PenalisedModel):
@@ -43,6 +54,22 @@ class ElasticNetGLM(PenalisedModel):
         Columns that are not penalised.
     interactions : sequence of (str, str)
         Pairs of columns.
+    steps : {"bands", "fine"}, default "bands"
+        With "fine", each number in `ordered` is a smoothed curve that may step at any value, and
+        that prices values which the fit never saw. Otherwise each value is a level.
+    tables : int, default 0
+        The most two-way tables to search for, among the factors. Every fold searches for itself.
+    monotone : dict of str to {"increasing", "decreasing"}, optional
+        Numbers or ordered factors that may move the prediction one way only, tables included.
+    fixed : dict of str to {level: relativity}, optional
+        Factors with a relativity imposed for every level. The rest is fitted around them.
+    override : dict of str to {level: relativity}, optional
+        Relativities to the base that replace fitted ones. The total that is predicted stays.
+    level_groups : dict of str to {name: levels}, optional
+        Levels that are rated as one.
+    credibility : dict of str to None, str or (str, str), optional
+        Factors with many levels, each shrunk to the mean, to a parent, or to its neighbours by
+        two coordinates. Those other columns get no terms unless another setting names them.
     random_state : int or None, default 0
         For the folds.
 
@@ -53,12 +80,23 @@ class ElasticNetGLM(PenalisedModel):
         Log relativities: each level against its base, and each number per unit.
     term_names_ : list of str
         The names of `coef_`.
+    tables_ : dict of (str, str) to polars.DataFrame
+        Each found table's `relativity` by its `first` and `second` level, on top of `coef_`.
+    table_gains_ : dict of (str, str) to float
+        The fall in total cross-validated deviance that each brings.
+    credibility_ : dict of str to polars.DataFrame
+        Each `level`'s `relativity`, its 95% interval (`lower`, `upper`) and its `weight`.
     alpha_, power_ : float
         The penalty and the variance power that were used.
     path_ : polars.DataFrame or None
         The cross-validated deviance at each penalty.
     feature_names_in_ : ndarray of str
     n_features_in_ : int
+
+    Notes
+    -----
+    The settings from `steps` to `credibility` fit by the search that a book's tariff uses. It
+    always cross-validates and keeps the prior on thin levels, even where `alpha` is given.
 
     References
     ----------
@@ -72,6 +110,11 @@ class ElasticNetGLM(PenalisedModel):
     array([0.5, 1.5])
     """
 
+    _layout: Layout | None = None
+    tables_: dict[Pair, pl.DataFrame]
+    table_gains_: dict[Pair, float]
+    credibility_: dict[str, pl.DataFrame]
+
     def __init__(
         self,
         family: str = "poisson",
@@ -81,12 +124,19 @@ class ElasticNetGLM(PenalisedModel):
         l1_ratio: float = 0.9,
         rule: Rule = "min",
         cv: Any = 5,
-        n_alphas: int = 50,
+        n_alphas: int = _GRID,
         standardize: bool = True,
         categorical: Sequence[str] = (),
         ordered: Sequence[str] = (),
         controls: Sequence[str] = (),
         interactions: Sequence[tuple[str, str]] = (),
+        steps: Literal["bands", "fine"] = "bands",
+        tables: int = 0,
+        monotone: Mapping[str, str] | None = None,
+        fixed: Mapping[str, Mapping[Any, float]] | None = None,
+        override: Mapping[str, Mapping[Any, float]] | None = None,
+        level_groups: Mapping[str, Mapping[str, Collection]] | None = None,
+        credibility: Mapping[str, Place] | None = None,
         random_state: int | None = 0,
     ) -> None:
         self.family, self.power = family, power
@@ -94,7 +144,9 @@ class ElasticNetGLM(PenalisedModel):
         self.cv, self.n_alphas, self.standardize = cv, n_alphas, standardize
         self.categorical, self.ordered = categorical, ordered
         self.controls, self.interactions = controls, interactions
-        self.random_state = random_state
+        self.steps, self.tables, self.monotone = steps, tables, monotone
+        self.fixed, self.override, self.level_groups = fixed, override, level_groups
+        self.credibility, self.random_state = credibility, random_state
 
     def fit(
         self,
@@ -127,11 +179,63 @@ class ElasticNetGLM(PenalisedModel):
         self
         """
         data, splits = self._read(X, y, exposure, sample_weight, groups, offset)
+        if self._is_searched:
+            self._search(data, splits)
+            return self._end_fit(data.frame)
         sample = self._sample(data)
+        self._layout, self.tables_, self.table_gains_, self.credibility_ = None, {}, {}, {}
         coef = self._penalise(sample, splits)[1]
         self._keep(sample.terms, sample.terms.steps_to_levels @ coef)
         warn(*identify(sample).aliasing())
         return self._end_fit(data.frame)
+
+    @property
+    def _is_searched(self) -> bool:
+        mapped = (self.monotone, self.fixed, self.override, self.level_groups, self.credibility)
+        return self.steps == "fine" or self.tables > 0 or any(mapped)
+
+    @property
+    def _cross_validates(self) -> bool:
+        return self._is_searched or self._chooses_penalty
+
+    def _terms_of(self, data: Data, banded: Sequence[str]) -> Terms:
+        apart = {*(self.fixed or ()), *(self.credibility or ())}
+        return data.terms(
+            categorical=[n for n in (*self.categorical, *(self.override or ())) if n not in apart],
+            ordered=[n for n in (*self.ordered, *self._ranked, *banded) if n not in apart],
+            controls=self.controls,
+            interactions=self.interactions,
+        )
+
+    @property
+    def _ranked(self) -> list[str]:
+        """A monotone number whose values are named needs them as levels, in order."""
+        named = {*(self.override or ()), *(self.level_groups or ())}
+        return [name for name in self.monotone or () if name in named]
+
+    def _search(self, data: Data, splits: Splits | None) -> None:
+        grid = [] if self.alpha is None else np.ravel(self.alpha).astype(float).tolist()
+        searching = "Fine steps, tables, constraints and credibility need"
+        if not (self.l1_ratio > 0 and all(grid) and self.standardize):
+            raise BookError(f"{searching} alpha and l1_ratio above 0, and standardize=True.")
+        if self.n_alphas != _GRID:
+            warn("n_alphas is ignored: the search goes on until the held-out deviance rises.")
+        layout, credibility = Layout.learn(self, data)
+        problem = layout.problem(self, self._sample(layout.for_terms(self, data)), credibility)
+        if (folds := self._folds(problem.sample, splits)) is None:
+            raise BookError(f"{searching} a cv that tests each row once, and trains on the rest.")
+        found = search(problem, folds, self.rule, grid)
+        self._layout, self._fit = layout, with_overrides(self, problem, found.fit)
+        terms = found.fit.terms
+        self._keep(terms, terms.steps_to_levels @ self._fit.coef)
+        self.alpha_, self.path_ = found.alpha, found.path.table(terms.penalised)
+        self.tables_ = {pair: cells(found.fit, pair) for pair in found.gains}
+        self.table_gains_, self.credibility_ = dict(found.gains), layout.intervals(problem, found)
+
+    def _rate(self, frame: pl.DataFrame, offset: Vector) -> Vector:
+        if self._layout is None:
+            return super()._rate(frame, offset)
+        return np.exp(self._layout.predictor(self._fit, frame) + offset)
 
     def summary(self) -> pl.DataFrame:
         """A row for each term.

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.stats.arrays import Index, Vector
+from insurance_assets.stats.design.terms import Terms
 from insurance_assets.stats.dispersion.double_glm import estimate_power
 from insurance_assets.stats.estimators.base import ROUTED, LogLinearModel
 from insurance_assets.stats.estimators.data import Data
@@ -51,22 +52,27 @@ class PenalisedModel(LogLinearModel):
         data = Data.check(X, y, power, exposure, sample_weight, groups, offset)
         data.warn_of_guessed_order(X, [name for name in self.ordered if name in data.frame.columns])
         self._exposure_varied = bool(np.ptp(data.exposure))
-        splits = data.splits(self.cv, groups) if self._chooses_penalty else None
+        splits = data.splits(self.cv, groups) if self._cross_validates else None
         return data, splits and among(splits, data.kept)
 
     @property
     def _chooses_penalty(self) -> bool:
         return self.alpha is None or np.ndim(self.alpha) > 0
 
-    def _sample(self, data: Data, banded: Sequence[str] = ()) -> Sample:
-        sample = data.sample(
-            data.terms(
-                categorical=self.categorical,
-                ordered=[*self.ordered, *banded],
-                controls=self.controls,
-                interactions=self.interactions,
-            )
+    @property
+    def _cross_validates(self) -> bool:
+        return self._chooses_penalty
+
+    def _terms_of(self, data: Data, banded: Sequence[str]) -> Terms:
+        return data.terms(
+            categorical=self.categorical,
+            ordered=[*self.ordered, *banded],
+            controls=self.controls,
+            interactions=self.interactions,
         )
+
+    def _sample(self, data: Data, banded: Sequence[str] = ()) -> Sample:
+        sample = data.sample(self._terms_of(data, banded))
         if self.family == "tweedie" and self.power is None:
             sample = replace(sample, power=estimate_power(sample))
         self.power_ = sample.power

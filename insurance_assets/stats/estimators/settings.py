@@ -72,6 +72,23 @@ def _directions(value: Any) -> bool:
     )
 
 
+def _each(value: Any, rule: Callable[[Any], bool]) -> bool:
+    return isinstance(value, Mapping) and all(map(rule, value.values()))
+
+
+def _relativities(value: Any) -> bool:
+    return _each(value, lambda given: _each(given, lambda v: _number(v) and v > 0))
+
+
+def _places(value: Any) -> bool:
+    return _each(value, lambda place: isinstance(place, str | None) or _pairs([place]))
+
+
+def _groups(value: Any) -> bool:
+    return _each(value, lambda groups: _each(groups, _listed) and _names(groups))
+
+
+_RELATIVITIES = _optional((_relativities, "map columns to {level: a relativity above 0}"))
 _FLAG: _Rule = lambda v: isinstance(v, Integral | np.bool_) and v in (0, 1), "be True or False"
 _SHARE: _Rule = lambda v: _number(v) and 0 < v < 1, "lie between 0 and 1"
 _NAMES: _Rule = _names, "be a list of columns' names"
@@ -83,11 +100,14 @@ _RULES: dict[str, _Rule] = {
     "clip_quantile": (lambda v: _number(v) and 0 <= v < 1, "be at least 0 and under 1"),
     "confidence": (_SHARE[0], "lie between 0 and 1, such as 0.95"),
     "controls": _NAMES,
+    "credibility": _optional((_places, "map columns to None, a parent, or two coordinates")),
     "cut_probability": _optional(_SHARE),
     "cv": (_folds, "be 2 or more folds, a splitter, or a list of (train, test) rows"),
     "dispersion": _optional(_MODEL),
+    "fixed": _RELATIVITIES,
     "interactions": (_pairs, "be a list of pairs of different columns"),
     "l1_ratio": (lambda v: _number(v) and 0 <= v <= 1, "lie from 0 to 1"),
+    "level_groups": _optional((_groups, "map columns to {a group's name: its levels}")),
     "log_price": _FLAG,
     "max_bins": _whole(2, MOST_BINS),
     "mean": _optional(_MODEL),
@@ -96,6 +116,7 @@ _RULES: dict[str, _Rule] = {
     "n_bootstrap": _whole(2),
     "n_estimators": _optional(_whole(1)),
     "ordered": _NAMES,
+    "override": _RELATIVITIES,
     "power": _optional((_number, "be a number")),
     "random_state": _optional((_seed, "be a whole number from 0 up, or None")),
     "standardize": _FLAG,

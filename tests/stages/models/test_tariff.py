@@ -3,6 +3,8 @@
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from insurance_assets.errors import BookError
@@ -11,6 +13,7 @@ from insurance_assets.stages.results import prices
 from insurance_assets.tariff import Tariff
 from tests.support import finding, run_stages, write_book
 
+REGIONS = ["R0", "R1", "R2", "R3"]
 QUOTES = {"exposure": "years", "claim_count": "claims", "claim_amount": "paid"}
 
 
@@ -54,16 +57,18 @@ def found(tmp_path_factory):
     factors = {
         "age": "ordered",
         "value": "ordered",
+        "years_held": "ordered",
         "body": "categorical",
         "excess": {"kind": "categorical", "fixed": {"250": 1.0, "500": 0.9}},
         "channel": {"kind": "categorical", "override": {"broker": 1.5}},
         "region": {"kind": "categorical", "groups": {"West": ["R0", "r1", "R9"]}},
         "place": {"kind": "credibility", "coordinates": ["x", "y"]},
     }
-    settings = {"steps": "fine", "tables": 3, "challenger": True}
-    models = {"tweedie_power": 1.5, "folds": 3}
-    folder = tmp_path_factory.mktemp("found")
-    return run(folder, factors, None, prices, challenger, tariff=settings, models=models)
+    fine = {"steps": "fine", "tables": 3, "challenger": True}
+    models = {"tweedie_power": 1.5, "folds": 3, "dispersion_only": ["years_held"]}
+    folder, rows = tmp_path_factory.mktemp("found"), policies()
+    rows = rows.with_columns(years_held=pl.col("age") // 4)
+    return run(folder, factors, rows, prices, challenger, tariff=fine, models=models)
 
 
 def test_the_planted_table_is_found_and_gains_on_the_hold_out(found):
@@ -117,11 +122,14 @@ def test_the_challenger_beats_a_flat_rate(found):
     assert (claims * np.log(mean / flat) - mean + flat).sum() > 100
 
 
-@pytest.mark.parametrize(
-    ("seed", "direction", "responses"),
-    [(1, "increasing", ["pure_premium"]), (2, "decreasing", ["frequency", "severity"])],
+@pytest.fixture(
+    scope="module",
+    params=[(1, "increasing", ["pure_premium"]), (2, "decreasing", ["frequency", "severity"])],
+    ids=["increasing", "decreasing"],
 )
-def test_constraints_hold_in_the_price_of_every_risk(tmp_path, seed, direction, responses):
+def constrained(request, tmp_path_factory):
+    """The claims go against each direction somewhere."""
+    seed, direction, responses = request.param
     factors = {
         "age": {"kind": "ordered", "monotone": direction},
         "value": {"kind": "linear", "monotone": direction},
@@ -132,26 +140,89 @@ def test_constraints_hold_in_the_price_of_every_risk(tmp_path, seed, direction, 
         | {"base": "R0", "override": {"R2": 1.0}},
     }
     models = {"responses": responses, "large_loss_cap": 3000, "tweedie_power": 1.5, "folds": 3}
-    settings = {"steps": "fine", "tables": 4}
-    outputs = run(tmp_path, factors, policies(8000, seed), tariff=settings, models=models)
-    risks, scorer = policies(200, seed + 10).drop("paid", "claims"), priced(outputs)
+    folder, fine = tmp_path_factory.mktemp("constrained"), {"steps": "fine", "tables": 4}
+    outputs = run(folder, factors, policies(8000, seed), tariff=fine, models=models)
+    return outputs, priced(outputs), 1 if direction == "increasing" else -1, responses[0]
+
+
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(
+    risk=st.fixed_dictionaries(
+        {
+            "age": st.integers(0, 120),
+            "value": st.floats(1, 1e5),
+            "body": st.sampled_from(["car", "van"]),
+            "excess": st.sampled_from(["250", "500"]),
+            "channel": st.sampled_from(["broker", "direct", "web"]),
+            "region": st.sampled_from(REGIONS),
+        }
+    )
+)
+def test_constraints_hold_in_the_price_of_every_risk(constrained, risk):
+    _, scorer, sign, _ = constrained
 
     def along(name, values):
-        each = [risks.with_columns(pl.lit(value).alias(name)) for value in values]
-        cost = scorer.score(pl.concat(each))["pure_premium"].to_numpy()
-        return np.diff(np.log(cost).reshape(len(each), -1), axis=0)
+        costs = [scorer.price(risk | {name: value})["pure_premium"] for value in values]
+        return np.diff(np.log(costs))
 
-    sign = 1 if direction == "increasing" else -1
-    ranges = {"age": range(15, 75), "value": [1e3, 1e4, 1e5], "region": ["R0", "R1", "R2", "R3"]}
-    for name, values in ranges.items():
+    for name, values in {"age": range(15, 75), "value": [1e3, 1e4, 1e5], "region": REGIONS}.items():
         assert (sign * along(name, values)).min() > -1e-9
     assert_allclose(along("excess", ["250", "500"]), np.log(0.9))
     assert_allclose(along("channel", ["web", "direct"]), np.log(0.8))
+
+
+def test_a_constrained_tariff_balances_and_says_what_it_gave_up(constrained):
+    outputs, _, sign, response = constrained
     assert finding(outputs["prices"], "balances").passed
-    costs = outputs[f"{responses[0]}/tariff"].details["constraints"]
+    costs = outputs[f"{response}/tariff"].details["constraints"]
     assert costs.filter(factor="age")["deviance"][0] > 0
-    if direction == "decreasing":
+    if sign < 0:
         assert "age × body" in outputs["frequency/tariff"].table["table"]
+
+
+@pytest.mark.parametrize("method", ["control_function", "weighting"])
+def test_under_a_correction_the_search_prices_the_market(tmp_path, method):
+    """Bad risks buy more: for what the factors do not show, or for a covariate that is logged."""
+    rng, n = np.random.default_rng(0), 24_000
+    age, loading, hidden = rng.integers(18, 70, n), *rng.normal(size=(2, n))
+    bound = hidden - loading + rng.normal(size=n) * (method == "weighting") > 0
+    rate = 0.4 * np.exp((44 - age) / 50)
+    claims = rng.poisson(bound * rate * np.exp(0.5 * hidden - 0.125))
+    rows = pl.DataFrame(
+        {"age": age, "loading": loading, "score": hidden, "bound": bound, "claims": claims}
+    ).with_columns(
+        years=bound * 1.0,
+        paid=rng.gamma(2 * claims, 500).round(2),
+        body=rng.choice(["car", "van"], n),
+        place=rng.integers(100, size=n),
+    )
+    named = "covariates" if method == "weighting" else "instruments"
+    book = write_book(
+        tmp_path,
+        rows,
+        quotes=QUOTES | {"bound": "bound"},
+        factors={"age": "ordered", "body": "categorical", "place": "credibility"},
+        selection={"method": method, named: ["score" if method == "weighting" else "loading"]},
+        tariff={"steps": "fine", "tables": 2},
+        models={"tweedie_power": 1.5, "folds": 3, "dispersion": []},
+    )
+    outputs = run_stages(book, prices)
+    assert claims.sum() / rate[bound].sum() > 1.2
+    for response, truth in {
+        "frequency": rate,
+        "severity": 1000,
+        "pure_premium": 1000 * rate,
+    }.items():
+        assert outputs[f"{response}/frame"].headlines["correction"] == method
+        ratio = outputs["prices"].table[response].to_numpy() / truth
+        assert ratio.mean() == pytest.approx(1, abs=0.1)
+    assert finding(outputs["prices"], "balances").passed
+
+
+def test_a_factor_of_dispersion_alone_is_in_no_table(found):
+    for response in ("frequency", "severity", "pure_premium"):
+        assert not found[f"{response}/tariff"].table["table"].str.contains("years_held").any()
+        assert "years_held" in found[f"{response}/dispersion"].table["factor"]
 
 
 def test_a_new_level_takes_its_parents_value(tmp_path):
