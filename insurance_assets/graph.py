@@ -37,6 +37,7 @@ from insurance_assets.stages.results import (
     monitoring,
     prices,
     scenarios,
+    total_validation,
 )
 from insurance_assets.stages.selection import (
     market_means,
@@ -69,7 +70,16 @@ MODELS = (
     challenger,
     validation,
 )
-RESULTS = large_losses, prices, cost_bridge, dislocation, scenarios, monitoring, model_change
+RESULTS = (
+    total_validation,
+    large_losses,
+    prices,
+    cost_bridge,
+    dislocation,
+    scenarios,
+    monitoring,
+    model_change,
+)
 
 
 def stages(book: Book) -> list[Stage]:

@@ -92,6 +92,21 @@ def run_stages(book, *modules, as_of=None, reference=None, supplied=None) -> dic
     return outputs
 
 
+def computed(book, *keys, as_of=None) -> dict[str, Output]:
+    """Just these assets and those that they need, unchecked: for the many runs of a study."""
+    stages, outputs = {stage.key: stage for stage in graph.stages(book)}, {}
+
+    def compute(key):
+        if key in stages and key not in outputs:
+            for earlier in stages[key].inputs:
+                compute(earlier)
+            outputs[key] = stages[key].compute(MemoryInputs(book, as_of, stages[key], outputs, {}))
+
+    for key in keys:
+        compute(key)
+    return outputs
+
+
 def finding(output: Output, name: str) -> Finding:
     return next(result for result in output.findings if result.check.name == name)
 

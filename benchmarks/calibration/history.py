@@ -13,14 +13,12 @@ import numpy as np
 import polars as pl
 
 from benchmarks.calibration.harness import repeat, split
-from insurance_assets import Book, graph
 from insurance_assets.simulate import history
-from tests.support import MemoryInputs, write_book
+from tests.histories import LIABILITY, history_book, liability
+from tests.support import computed
 
-TRUTH = history.PERILS["liability"]
 TRENDS = {"frequency": history.FREQUENCY_TREND, "severity": history.INFLATION}
 TRENDS["pure_premium"] = (1 + history.FREQUENCY_TREND) * (1 + history.INFLATION) - 1
-_LEVELS = {"channel": "broker", "region": "town", "driver": "adult"}
 
 
 @dataclass(frozen=True)
@@ -29,59 +27,36 @@ class World:
 
     share: float
     policies: int = 15_000
-    truth: history.PerilTruth = TRUTH
+    truth: history.PerilTruth = LIABILITY
+    cap: str | None = None
     sections: dict = field(default_factory=dict)
 
 
 WORLDS = {
     "As the method assumes": World(1),
     "Seasons, and quarters that differ by 10%": World(
-        0.25, truth=replace(TRUTH, season=0.25, weather=0.1)
+        0.2, truth=replace(LIABILITY, season=0.25, weather=0.1)
     ),
     "Reports 180 days late on average, and an automatic cap": World(
-        0.25,
-        truth=replace(TRUTH, report_days=180),
-        sections={"models": {"large_loss_cap": "auto"}},
+        0.2,
+        truth=replace(LIABILITY, report_days=180),
+        cap="auto",
     ),
     "Neither development nor trend in the book": World(
-        0.1, sections={"development": None, "trend": None}
+        0.05, sections={"development": None, "trend": None}
     ),
 }
 
 
-def book_of(world: World, extract: history.History, folder: Path) -> Book:
-    sections = {
-        "quotes": {"id": "policy_id", "start": "inception", "end": "expiry"},
-        "claims": {"id": "policy_id", "claim": "claim_id", "amount": "paid"}
-        | {"occurred": "loss_date", "date": "reported", "booked": "paid_on"},
-        "factors": {name: {"kind": "categorical", "base": base} for name, base in _LEVELS.items()},
-        "development": {"as_at": history.AS_AT},
-        "trend": {"to": history.PRICED_FOR},
-        **world.sections,
-    }
-    models = {"responses": ["pure_premium"], "holdout": 0, **sections.pop("models", {})}
-    return write_book(folder, extract.terms, extract.movements, **sections, models=models)
-
-
-def computed(book: Book, last: str) -> dict:
-    """An asset and those that it needs. Checking their schemas would double the study's time."""
-    stages, outputs = {stage.key: stage for stage in graph.stages(book)}, {}
-
-    def compute(key: str) -> None:
-        if key in stages and key not in outputs:
-            for earlier in stages[key].inputs:
-                compute(earlier)
-            outputs[key] = stages[key].compute(MemoryInputs(book, None, stages[key], outputs, {}))
-
-    compute(last)
-    return outputs
-
-
 def trial(world: World, rng: np.random.Generator) -> dict:
     truth = world.truth
-    extract = history.simulate_history(world.policies, rng.integers(2**32), {"liability": truth})
+    extract = liability(world.policies, rng.integers(2**32), truth)
+    models = {"responses": ["pure_premium"], "large_loss_cap": world.cap}
     with tempfile.TemporaryDirectory() as folder:
-        outputs = computed(book_of(world, extract, Path(folder)), "pure_premium/relativities")
+        book = history_book(
+            Path(folder), extract.terms, extract.movements, models=models, **world.sections
+        )
+        outputs = computed(book, "pure_premium/relativities")
     fit, base = outputs["pure_premium/relativities"], truth.frequency * truth.severity
     levels = fit.table.filter(status="estimated")
     true = [np.prod(truth.relativities.get(key, 1.0)) for key in levels["factor", "level"].rows()]

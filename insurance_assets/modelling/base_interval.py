@@ -1,11 +1,14 @@
 """The debiased rate at every base level, with an interval for all that went into it."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
 from insurance_assets.modelling.frame import ModelFrame
 from insurance_assets.modelling.rates import Rates
 from insurance_assets.stats.arrays import Vector, sum_by
+from insurance_assets.stats.glm.debias import debias
 from insurance_assets.stats.glm.estimate import Estimate
 from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.glm.sandwich import critical_value
@@ -19,6 +22,10 @@ def base_interval(frame: ModelFrame, sample: Sample, fit: Estimate) -> dict[str,
     The fit's covariance holds the errors of development, trend and the correction. Where a base
     level has no claims there is no estimate.
     """
+    if calendars := frame.detail("calendars")["factor"].to_list():
+        # Beside these, the trend's error would not be independent of the other terms'.
+        sample = replace(sample, terms=sample.terms.without(calendars))
+        fit = debias(sample).estimate
     if not fit.identified.estimated[0]:
         return dict.fromkeys(HEADLINES)
     rows, raw = frame.training, fit.terms.to_raw_units

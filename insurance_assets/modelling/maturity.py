@@ -9,10 +9,12 @@ from datetime import date
 from functools import cached_property
 
 import numpy as np
+import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import Book
 from insurance_assets.book.history import development_of, developments, trend_of, trends
+from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.stage import Inputs
 from insurance_assets.prepare.cover import day
 from insurance_assets.prepare.runoff import cover_ages
@@ -21,6 +23,8 @@ from insurance_assets.stats.arrays import Matrix, Vector
 
 DAYS_A_YEAR = 365.25
 """Of the calendar, for trend. A year of exposure is 365 days."""
+
+CALENDARS = pa.DataFrameSchema({"factor": col.text("A control that follows the date.")})
 
 
 @dataclass(frozen=True)
@@ -69,8 +73,7 @@ class Maturity:
         if not (trended and trend_of(self.inputs.book, self.peril)):
             return adjusted
 
-        slopes = of_peril(self.inputs.table("trend", "slopes"), self.peril)
-        fit = slopes.filter(response=self.response).row(0, named=True)
+        fit = self._slope
         years, offset = self._trend(rows, fit["slope"])
         # An error in development also moves the slope that was fitted after it.
         errors = [] if error is None else list(error.T + np.outer(fit["shifts"], years))
@@ -79,6 +82,11 @@ class Maturity:
         return replace(
             adjusted, offset=offset, offset_error=np.column_stack(errors) if errors else None
         )
+
+    def calendars(self) -> pl.DataFrame:
+        """The controls that say when a row is, and that an estimated trend was fitted without."""
+        names = self._slope["without"] if trend_of(self.inputs.book, self.peril) else []
+        return pl.DataFrame({"factor": names}, col.dtypes(CALENDARS))
 
     def exposure(self, rows: pl.DataFrame) -> tuple[Vector, Matrix | None]:
         """Years, each day counting for the share of it that is reported; and the errors."""
@@ -143,7 +151,7 @@ class Maturity:
         spans = cover_ages(rows, last)
         share = np.ones(spans[1].max() + 1)
         if self.is_developed:
-            share = self._share("count" if self.response == "frequency" else "cost")
+            share = self._share("cost" if self.response == "pure_premium" else "count")
         years = self.years_after(day(last) - np.arange(len(share), dtype=float))
         weight, time, level = (
             mean_over(share * curve, *spans) for curve in (1, years, np.exp(slope * years))
@@ -156,6 +164,11 @@ class Maturity:
     def _errors(self, measure: str) -> Matrix:
         errors = self._daily[f"{measure}_error"]
         return errors.explode().drop_nulls().to_numpy().reshape(len(errors), len(errors[0]))
+
+    @cached_property
+    def _slope(self) -> dict:
+        slopes = of_peril(self.inputs.table("trend", "slopes"), self.peril)
+        return slopes.filter(response=self.response).row(0, named=True)
 
     @cached_property
     def _daily(self) -> pl.DataFrame:

@@ -89,6 +89,7 @@ def build_ledger(sources: Sources, rejected: pl.DataFrame) -> Accounts:
     steps.add_quotes("exposure on quotes that did not bind", 0, -exposure[kept & ~bound].sum())
     exposure[~(kept & bound)] = 0
     cover, earned_to, running = sources.cover, _earned_to(sources, exposure, claims), 0
+    _require_dates_of_cover(book, exposure)
     if cover and earned_to:
         unearned = cover.unearned(exposure, earned_to)
         when = "the as-of date" if earned_to == sources.as_of else "the day of the extract"
@@ -126,6 +127,18 @@ def build_ledger(sources: Sources, rejected: pl.DataFrame) -> Accounts:
         running,
         claims.uncounted_cost,
     )
+
+
+def _require_dates_of_cover(book: Book, exposure: np.ndarray) -> None:
+    """With no end, a row is taken to run for as long as its exposure. A cell of many does not."""
+    if (developments(book) or trends(book)) and not book.quotes.end:
+        total, in_cells = exposure.sum(), exposure[exposure > LONGEST_MEDIAN].sum()
+        if in_cells > total / 2:
+            raise DataError(
+                f"Most of the exposure is on rows of over {LONGEST_MEDIAN} years, so it does not "
+                "say when their cover ran, which [development] and [trend] need. Name start and "
+                "end under [quotes], or set exposure_unit if it is not in years."
+            )
 
 
 def _earned_to(sources: Sources, exposure: np.ndarray, claims: Claims) -> date | None:

@@ -8,6 +8,7 @@ import polars as pl
 from insurance_assets.book import Book
 from insurance_assets.modelling import correction, fixed, loading, terms
 from insurance_assets.modelling.by_level import SLOPES, TERM_COLUMNS, ByLevel, slope_labels
+from insurance_assets.modelling.maturity import CALENDARS, Maturity
 from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
 from insurance_assets.modelling.quote_log import in_market
 from insurance_assets.modelling.spec import SETTINGS, ModelSpec, specs
@@ -51,6 +52,7 @@ DETAILS = {
     "volumes": VOLUMES,
     "fixed": fixed.SCHEMA,
     "loadings": loading.SCHEMA,
+    "calendars": CALENDARS,
     **correction.FRAME_DETAILS,
 }
 
@@ -103,6 +105,7 @@ def _compute(inputs: Inputs, spec: ModelSpec) -> Output:
             "volumes": _volumes(ByLevel.of(own, slopes), covered),
             "fixed": fixed.fixed_table(spec, covered),
             "loadings": loading.loadings(spec, own, slopes, rows),
+            "calendars": Maturity(inputs, spec.peril, spec.response).calendars(),
             **corrected.details,
         },
         headlines={"correction": corrected.method, "terms": len(own) - 1},

@@ -19,7 +19,6 @@ from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stag
 from insurance_assets.plots.history_plots import trend_lines
 from insurance_assets.prepare.cover import days
 from insurance_assets.stats.actuarial.trend import TrendFit, fit_trend, is_calendar
-from insurance_assets.stats.design.terms import Terms
 from insurance_assets.stats.glm.sandwich import critical_value
 
 STEADY = Check("trend_steady", "The quarters differ from the trend by chance alone.")
@@ -49,6 +48,7 @@ DETAILS = {
             "std_error": col.amount("Its standard error, if development were known."),
             "shifts": col.numbers("How far it moves with each of development's errors."),
             "level_error": col.amount("What good and bad quarters add to the log mean's error."),
+            "without": pa.Column(pl.List(pl.String), description="Controls left out of its fit."),
         }
     ),
     "periods": pa.DataFrameSchema(
@@ -98,6 +98,7 @@ class _Slope:
     spec: ModelSpec
     source: str
     fits: tuple[TrendFit, ...]
+    without: tuple[str, ...]  # the controls that were left out
 
     @property
     def slope(self) -> float:
@@ -110,6 +111,7 @@ class _Slope:
             "std_error": np.linalg.norm([fit.std_error for fit in self.fits]),
             "shifts": np.sum([fit.shifts for fit in self.fits], axis=0).tolist(),
             "level_error": np.linalg.norm([fit.level_error for fit in self.fits]),
+            "without": list(self.without),
         }
 
     @property
@@ -126,8 +128,7 @@ class _Slope:
 
 def _compute(inputs: Inputs) -> Output:
     book, portfolio, settings = inputs.book, Portfolio(inputs), trends(inputs.book)
-    notes: list[str] = []
-    slopes = [s for peril, own in settings.items() for s in _slopes(portfolio, peril, own, notes)]
+    slopes = [s for peril, own in settings.items() for s in _slopes(portfolio, peril, own)]
     rows, fitted = [slope.row() for slope in slopes], [s for s in slopes if len(s.fits) == 1]
     table = pl.DataFrame(rows, col.dtypes(SCHEMA))
     details = {
@@ -143,13 +144,14 @@ def _compute(inputs: Inputs) -> Output:
         {"trend": trend_lines(details["periods"])},
         headlines={"to": str(to), **{name: float(rate) for name, rate in rates.items()}},
         findings=[_steady(book, fitted), _precise(slopes)],
-        notes=list(dict.fromkeys(notes)),
+        notes=[
+            f"The control {name!r} follows the date, so trend is fitted without it."
+            for name in dict.fromkeys(name for slope in slopes for name in slope.without)
+        ],
     )
 
 
-def _slopes(
-    portfolio: Portfolio, peril: str | None, trend: Trend, notes: list[str]
-) -> list[_Slope]:
+def _slopes(portfolio: Portfolio, peril: str | None, trend: Trend) -> list[_Slope]:
     book = portfolio.inputs.book
     given: dict[Response, float | None] = {
         "frequency": None if trend.frequency == "estimate" else np.log1p(trend.frequency or 0),
@@ -161,16 +163,15 @@ def _slopes(
     found = []
     for response, slope in given.items():
         if response in book.responses or "pure_premium" in book.responses:
-            spec = spec_of(book, response, peril)
-            source = "estimated" if slope is None else "supplied"
-            found.append(_Slope(spec, source, (_fit(portfolio, spec, slope, notes),)))
+            found.append(_fit(portfolio, spec_of(book, response, peril), slope))
     if len(found) == 2:
+        without = found[0].without or found[1].without
         fits = tuple(part.fits[0] for part in found)
-        found.append(_Slope(spec_of(book, "pure_premium", peril), "combined", fits))
+        found.append(_Slope(spec_of(book, "pure_premium", peril), "combined", fits, without))
     return found
 
 
-def _fit(portfolio: Portfolio, spec: ModelSpec, slope: float | None, notes: list[str]) -> TrendFit:
+def _fit(portfolio: Portfolio, spec: ModelSpec, slope: float | None) -> _Slope:
     rows = quarters.by_quarter(portfolio, spec)
     terms = portfolio.terms_of(spec)
     columns, years = columns_of(terms, rows), rows["years"].to_numpy()
@@ -180,26 +181,21 @@ def _fit(portfolio: Portfolio, spec: ModelSpec, slope: float | None, notes: list
         if is_calendar(f, columns[f.name], years, rows["exposure"].to_numpy())
     ]
     # A control for the period would take the trend for its own, and is not priced.
-    left_out = {name for name in calendars if spec.factors[name].control}
-    notes += [
-        f"The control {name!r} follows the date, so trend is fitted without it."
-        for name in sorted(left_out)
-    ]
-    terms = Terms(
-        tuple(f for f in terms.features if f.name not in left_out),
-        tuple(pair for pair in terms.interactions if left_out.isdisjoint(pair)),
-    )
+    left_out = tuple(name for name in calendars if spec.factors[name].control)
+    terms = terms.without(left_out)
     sample, rows = quarters.corrected_sample(portfolio, spec, terms, rows)
     fit = fit_trend(sample, rows["years"].to_numpy(), rows["quarter"].to_numpy(), slope)
     if fit is None:
         rated = [repr(name) for name in calendars if name not in left_out]
-        cause = f"{' and '.join(rated)} already" if rated else "they do not vary, or the factors"
+        cause = "they do not vary apart from " + (" and ".join(rated) or "the factors")
         raise DataError(
-            f"The trend in {spec.name} cannot be estimated from the dates of cover: {cause} "
-            "account for them. Give yearly rates under [trend], bring a longer history, or make a "
+            f"The trend in {spec.name} cannot be estimated from the dates of cover: {cause}. "
+            "Give yearly rates under [trend], bring a longer history, or make a "
             "factor that stands for the period a control."
         )
-    return fit
+    if slope is not None:
+        return _Slope(spec, "supplied", (fit,), ())
+    return _Slope(spec, "estimated", (fit,), left_out)
 
 
 def _periods(slope: _Slope) -> pl.DataFrame:

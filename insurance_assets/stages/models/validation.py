@@ -78,26 +78,16 @@ def validate(frame: ModelFrame) -> Output:
         )
 
     held = HeldOut.of(frame)
-    rankings = {model: holdout.Ranking.by(mean, held.weight) for model, mean in held.means.items()}
-    totals = {model: held.totals(model) for model in held.means}
-    table = pl.concat(
-        diagnostics.ratios(totals[model]).select(
-            pl.lit(model).alias("model"),
-            pl.all(),
-            deviance=holdout.mean_deviance(held.rate, mean, held.weight, held.power),
-            gini=rankings[model].gini(held.rate),
-        )
-        for model, mean in held.means.items()
-    )
+    table, ranking = scores(held), holdout.Ranking.by(held.means["tariff"], held.weight)
     ranks = {name: held.ranks(dispersion) for name, dispersion in held.dispersions.items()}
     inside = {name: holdout.covered(*ends, LEVEL) for name, ends in ranks.items()}
     details = {
         "comparisons": _comparisons(held),
         "levels": diagnostics.by_level(held, inside, factors),
-        "lift": diagnostics.lift(held, rankings["tariff"], expected=held.means["tariff"]),
+        "lift": diagnostics.lift(held, ranking, expected=held.means["tariff"]),
         "double_lift": diagnostics.double_lift(held),
         "observed": observed,
-        "residuals": diagnostics.residuals(held, rankings["tariff"]),
+        "residuals": diagnostics.residuals(held, ranking),
         "qq": diagnostics.quantile_residuals(*ranks["coverage"]),
     }
     tariff = table.row(0, named=True)
@@ -114,9 +104,22 @@ def validate(frame: ModelFrame) -> Output:
         },
         findings=[
             enough,
-            _balance(spec, tariff["ratio"], totals["tariff"].surprise()[0]),
+            _balance(spec, tariff["ratio"], held.totals("tariff").surprise()[0]),
             _beats_flat(frame, held, table, details["comparisons"]),
         ],
+    )
+
+
+def scores(held: HeldOut) -> pl.DataFrame:
+    """The asset's table: a row for each model."""
+    return pl.concat(
+        diagnostics.ratios(held.totals(model)).select(
+            pl.lit(model).alias("model"),
+            pl.all(),
+            deviance=holdout.mean_deviance(held.rate, mean, held.weight, held.power),
+            gini=holdout.Ranking.by(mean, held.weight).gini(held.rate),
+        )
+        for model, mean in held.means.items()
     )
 
 

@@ -1,6 +1,6 @@
 """What a model's columns mean: factors, numbers and interactions, and the design they give."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -123,6 +123,11 @@ class Terms:
 
     def feature(self, name: str) -> Feature:
         return next(f for f in self.features if f.name == name)
+
+    def without(self, names: Collection[str]) -> "Terms":
+        """Less some features, and the interactions that they are in."""
+        pairs = tuple(pair for pair in self.interactions if not set(pair) & set(names))
+        return Terms(tuple(f for f in self.features if f.name not in names), pairs)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
