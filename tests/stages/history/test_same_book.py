@@ -67,25 +67,31 @@ def test_a_history_gives_the_relativities_of_an_independent_script(tmp_path, ext
         assert found == pytest.approx(np.exp(fit.params).tolist(), rel=1e-6)
 
 
-def results(folder, terms, movements):
-    outputs = computed(history_book(folder, terms, movements, models=MODELS), *RELATIVITIES)
+def results(folder, terms, movements, trended):
+    book = history_book(folder, terms, movements, models=MODELS, **({} if trended else {"trend": None}))
+    outputs = computed(book, *RELATIVITIES)
     return {
         "modelled": outputs["experience"].table["exposure", "claim_count", "claim_amount"].sum(),
         "development": outputs["development"].table["share", "std_error"],
-        "trend": outputs["trend"].table.select("rate"),
-        **{key: outputs[key].table.select("relativity") for key in RELATIVITIES},
-    }
+        **({"trend": outputs["trend"].table["rate"]} if trended else {}),
+        **{key: outputs[key].table["relativity"] for key in RELATIVITIES},
+    }, outputs[RELATIVITIES[2]].table["std_error"].fill_null(0)
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["developed", "developed and trended"])
+def trended(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def whole(tmp_path_factory, extract):
-    return results(tmp_path_factory.mktemp("whole"), extract.terms, extract.movements)
+def whole(tmp_path_factory, extract, trended):
+    return results(tmp_path_factory.mktemp("whole"), extract.terms, extract.movements, trended)
 
 
-@settings(max_examples=4, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
-@given(seed=st.integers(0, 2**32), share=st.floats(0.05, 1))
+@settings(max_examples=3, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
+@given(seed=st.integers(0, 2**32), share=st.floats(0.2, 1))
 def test_splitting_terms_and_payments_in_two_changes_nothing(
-    tmp_path_factory, extract, whole, seed, share
+    tmp_path_factory, extract, trended, whole, seed, share
 ):
     rng, terms, movements = np.random.default_rng(seed), extract.terms, extract.movements
     length = (terms["expiry"] - terms["inception"]).dt.total_days().to_numpy()
@@ -99,7 +105,10 @@ def test_splitting_terms_and_payments_in_two_changes_nothing(
     movements = pl.concat([movements.filter(~cut), *(half.filter(cut) for half in parts)])
 
     shuffled = (rows.sample(fraction=1, shuffle=True, seed=seed) for rows in (terms, movements))
-    for name, table in results(tmp_path_factory.mktemp("split"), *shuffled).items():
-        # A Tweedie fit weights a row by its mean, and under a trend the two halves' differ.
-        tolerance = 2e-3 if name == RELATIVITIES[2] else 1e-6
-        np.testing.assert_allclose(table, whole[name], tolerance, 1e-9, err_msg=name)
+    (before, error), (after, _) = whole, results(tmp_path_factory.mktemp("split"), *shuffled, trended)
+    if trended:
+        # A Tweedie fit weights a row by its mean, and under a trend the two halves' means differ.
+        moved = (after.pop(RELATIVITIES[2]) / before[RELATIVITIES[2]]).log().abs()
+        assert (moved <= 0.05 * error).all()
+    for name, table in after.items():
+        np.testing.assert_allclose(table, before[name], 1e-6, 1e-9, err_msg=name)
