@@ -1,6 +1,6 @@
 """The ledger's dated claims and cover as ages in days, counted back from the extract."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 
@@ -10,6 +10,11 @@ import polars as pl
 from insurance_assets.prepare.cover import day, days
 from insurance_assets.stats.actuarial.development import History, Increments, exposure_by_age
 from insurance_assets.stats.arrays import Index, Vector
+
+# Books are taken to close by period if this share of the bookings are on a period's last day.
+_IN_BATCHES = 0.95
+_PERIOD_MONTHS = (12, 3, 1)
+_NIL = 1e-6  # what rounding leaves of movements that cancel
 
 
 def ages(dates: pl.Series, as_at: date) -> Index:
@@ -62,6 +67,22 @@ class Runoff:
         return exposure_by_age(*spans, self.policies["exposure"].to_numpy(), self.size)
 
     @cached_property
+    def clock(self) -> Index | None:
+        """Each age's period, if bookings are dated at month, quarter or year ends.
+
+        A loss late in a period then waits less than an early one, which ages in days would miss.
+        """
+        booked = self.movements["booked"].drop_nulls()
+        on_the_last_day = booked == booked.dt.month_end()
+        for months in _PERIOD_MONTHS:
+            closing = (on_the_last_day & (booked.dt.month() % months == 0)).to_numpy()
+            if len(booked) and closing.mean() >= _IN_BATCHES:
+                tomorrow_and_before = np.datetime64(self.as_at) - np.arange(-1, self.size)
+                period = tomorrow_and_before.astype("M8[M]").astype(np.int64) // months
+                return period[0] - period[1:] - 1
+        return None
+
+    @cached_property
     def _numbered(self) -> pl.DataFrame:
         """A row for each claim, in an order that the file's does not affect."""
         return (
@@ -84,15 +105,23 @@ class Runoff:
         moves = (
             self.movements.join(every["number", "place"], on="number")
             .sort("place", "booked", maintain_order=True)
-            .with_columns((total - total.shift(fill_value=0)).over("place"))
+            .with_columns(
+                (running - running.shift(fill_value=0)).over("place").alias(name)
+                for name, running in (("amount", total), ("stands", (total > _NIL).cast(float)))
+            )
         )
         bookings = Increments(
             moves["place"].to_numpy(),
             ages(moves["reported"], self.as_at) - ages(moves["booked"], self.as_at),
             moves["amount"].to_numpy(),
             ages(every["reported"], self.as_at),
+            self.clock,
         )
         since_loss = ages(claims["occurred"], self.as_at)
         delay = since_loss - ages(claims["reported"], self.as_at)
-        reports = Increments(np.arange(claims.height), delay, np.ones(claims.height), since_loss)
-        return History(self.size, reports, bookings, claims["place"].to_numpy())
+        reports = Increments(
+            np.arange(claims.height), delay, np.ones(claims.height), since_loss, self.clock
+        )
+        stands = moves["stands"].to_numpy()
+        standing = replace(bookings, amount=stands) if (stands < 0).any() else None
+        return History(self.size, reports, bookings, claims["place"].to_numpy(), standing)

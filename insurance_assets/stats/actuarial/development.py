@@ -35,12 +35,16 @@ class Increments:
         For each increment: its claim, the days from the origin, and its signed amount.
     horizon : Index
         For each claim, the days from its origin to the extract.
+    clock : Index, optional
+        Where books are closed only monthly or less often, the period of each day before the
+        extract: 0 for the last that is closed, and -1 after it. Ages then count periods.
     """
 
     claim: Index
     age: Index
     amount: Vector
     horizon: Index
+    clock: Index | None = None
 
     @cached_property
     def oldest(self) -> int:
@@ -52,12 +56,21 @@ class Increments:
     def _leaves(self) -> Index:
         return self.horizon[self.claim] + 1
 
+    @cached_property
+    def _in_periods(self) -> "Increments":
+        assert self.clock is not None
+        period, origin = np.maximum(self.clock, 0), self.horizon[self.claim]
+        age = period[origin] - period[origin - self.age]
+        return Increments(self.claim, age, self.amount, period[self.horizon])
+
     def share(self, size: int, weight: Vector | None = None) -> Vector:
         """The share of the final amount that is known by each age from 0 to `size` - 1.
 
         With n(s) the amount at age s, and R(s) that at ages up to s on claims old enough to show
         s, it is the product over s > d of 1 - n(s)/R(s). `weight` is for each claim.
         """
+        if self.clock is not None:
+            return np.r_[self._in_periods.share(size, weight), 0][self.clock]
         amount = self.amount if weight is None else self.amount * weight[self.claim]
         new = sum_by(self.age, amount, size + 1)
         seen = np.cumsum(new - sum_by(self._leaves, amount, size + 1))
@@ -73,7 +86,8 @@ class Pattern:
     Attributes
     ----------
     count, cost : Vector
-        Reported by each day since the loss: of claims, and of their ultimate cost.
+        Reported by each day since the loss: of claims, and of their ultimate cost. Claims that
+        stand now and will close at nil can take the first above 1.
     amount : Vector
         Of a claim's cost, booked by each day since its report.
     """
@@ -102,12 +116,15 @@ class History:
         The movements, from the day of report. Claims that came to nothing are among them.
     modelled : Index
         For each claim of `reports`, its number in `bookings`.
+    standing : Increments, optional
+        As `bookings`: 1 when a claim gains a cost, and -1 when it falls to nil.
     """
 
     size: int
     reports: Increments
     bookings: Increments
     modelled: Index
+    standing: Increments | None = None
     supplied_count: Vector | None = None
     supplied_amount: Vector | None = None
     tail: float = 1.0
@@ -133,6 +150,11 @@ class History:
         count = self.reports.share(self.size, own)
         cost = self.booked * Pattern(count, count, amount).to_ultimate(self.ages)
         by_cost = self.reports.share(self.size, own * cost) if cost.any() else count
+        if self.standing is not None:
+            stands = self.standing.share(self.size, weight)
+            lasting = Pattern(count, count, stands).to_ultimate(self.ages)
+            arriving = np.diff(self.reports.share(self.size, own * lasting), prepend=0)
+            count = np.convolve(arriving, stands)[: self.size]
         return Pattern(count, by_cost, amount / self.tail)
 
     def replicates(self, seed: int) -> list[Pattern]:

@@ -47,6 +47,38 @@ def test_an_earlier_extract_develops_to_what_its_claims_came_to(tmp_path, extrac
     assert rows["claim_amount"].sum() == pytest.approx(known["paid"].sum(), rel=0.02)
 
 
+@pytest.mark.parametrize(
+    ("period", "as_of"), [("1mo", date(2025, 2, 28)), ("1q", date(2025, 8, 20))]
+)
+def test_books_that_close_by_period_give_the_cost_that_daily_ones_do(
+    tmp_path, extract, period, as_of
+):
+    def cost(extract):
+        rows = run(tmp_path, extract, FRAME, as_of=as_of, trend=None)[FRAME].table
+        return rows["claim_amount"].sum() / rows["exposure"].sum(), rows["exposure"].sum()
+
+    closed = pl.col("paid_on").dt.truncate(period).dt.offset_by(period).dt.offset_by("-1d")
+    batched = replace(extract, movements=extract.movements.with_columns(closed))
+    (daily, most), (periodic, known) = cost(extract), cost(batched)
+    assert periodic == pytest.approx(daily, rel=0.015)
+    assert known == pytest.approx(most, rel=0.002) if period == "1mo" else known < most
+
+
+def test_reserves_that_will_close_at_nil_are_not_counted_as_claims(tmp_path, extract):
+    """Beside each true claim is one that is reserved, and comes to nothing some months later."""
+    opened = extract.movements.unique("claim_id", keep="first", maintain_order=True)
+    opened = opened.with_columns(claim_id="N" + pl.col("claim_id"))
+    wait = pl.Series(np.random.default_rng(0).integers(1, 400, opened.height))
+    closed = opened.with_columns(pl.col("paid_on") + pl.duration(days=wait), paid=-pl.col("paid"))
+    with_nils = replace(extract, movements=pl.concat([extract.movements, opened, closed]))
+    true, found = (run(tmp_path, e, FRAME, "frequency/frame") for e in (extract, with_nils))
+    recorded = [outputs["ledger"].table["claim_count"].sum() for outputs in (true, found)]
+    assert recorded[1] > 1.15 * recorded[0]
+    for key in FRAME, "frequency/frame":
+        rates = [np.average(o[key].table["y"], weights=o[key].table["weight"]) for o in (true, found)]
+        assert rates[1] == pytest.approx(rates[0], rel=0.02)
+
+
 def test_without_development_immature_claims_are_warned_of(tmp_path, extract):
     def warning(extract):
         outputs = run(tmp_path, extract, "reconciliation", development=None, trend=None)

@@ -68,7 +68,9 @@ def test_a_history_gives_the_relativities_of_an_independent_script(tmp_path, ext
 
 
 def results(folder, terms, movements, trended):
-    book = history_book(folder, terms, movements, models=MODELS, **({} if trended else {"trend": None}))
+    book = history_book(
+        folder, terms, movements, models=MODELS, **({} if trended else {"trend": None})
+    )
     outputs = computed(book, *RELATIVITIES)
     return {
         "modelled": outputs["experience"].table["exposure", "claim_count", "claim_amount"].sum(),
@@ -105,7 +107,10 @@ def test_splitting_terms_and_payments_in_two_changes_nothing(
     movements = pl.concat([movements.filter(~cut), *(half.filter(cut) for half in parts)])
 
     shuffled = (rows.sample(fraction=1, shuffle=True, seed=seed) for rows in (terms, movements))
-    (before, error), (after, _) = whole, results(tmp_path_factory.mktemp("split"), *shuffled, trended)
+    (before, error), (after, _) = (
+        whole,
+        results(tmp_path_factory.mktemp("split"), *shuffled, trended),
+    )
     if trended:
         # A Tweedie fit weights a row by its mean, and under a trend the two halves' means differ.
         moved = (after.pop(RELATIVITIES[2]) / before[RELATIVITIES[2]]).log().abs()
