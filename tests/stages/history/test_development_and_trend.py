@@ -75,7 +75,9 @@ def test_reserves_that_will_close_at_nil_are_not_counted_as_claims(tmp_path, ext
     recorded = [outputs["ledger"].table["claim_count"].sum() for outputs in (true, found)]
     assert recorded[1] > 1.15 * recorded[0]
     for key in FRAME, "frequency/frame":
-        rates = [np.average(o[key].table["y"], weights=o[key].table["weight"]) for o in (true, found)]
+        rates = [
+            np.average(o[key].table["y"], weights=o[key].table["weight"]) for o in (true, found)
+        ]
         assert rates[1] == pytest.approx(rates[0], rel=0.02)
 
 
