@@ -6,7 +6,16 @@ It needs the packages in benchmarks/requirements.txt, and INSURANCE_ASSETS_PUBLI
 import argparse
 from importlib import import_module
 
-PARTS = ("elastic_net", "boulevard", "double_glm", "scale", "startup", "reading", "scoring")
+PARTS = (
+    "elastic_net",
+    "boulevard",
+    "double_glm",
+    "scale",
+    "startup",
+    "reading",
+    "scoring",
+    "one_risk",
+)
 
 
 def main():

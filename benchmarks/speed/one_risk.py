@@ -1,7 +1,7 @@
-"""The time that `Tariff.price` takes for one risk: python -m benchmarks.speed.one_risk [EXPORT].
+"""The time that `Tariff.price` takes for one risk: python -m benchmarks.speed.one_risk [DEMO].
 
-The tariff is the sample book's, fitted here unless the folder of its export is given. Each call
-has another of the book's quotes, with all its columns, and gives every figure.
+The tariff is the demo's, which is run here unless its folder is given. Each call has another of
+its quotes, with all its columns, and gives every figure.
 """
 
 import sys
@@ -15,21 +15,17 @@ import polars as pl
 from benchmarks.speed.timing import COMMAND, call, require
 from insurance_assets import Tariff
 
-SAMPLE = Path(__file__).parents[2] / "data" / "motor"
+RISKS = 50_000
 TARGET_MICROSECONDS = 100
 
 
-def fitted() -> Tariff:
-    with tempfile.TemporaryDirectory() as folder:
-        store = "--store", Path(folder, "store")
-        call(COMMAND, "run", SAMPLE / "book.toml", *store)
-        call(COMMAND, "export", folder, *store)
-        return Tariff.load(folder)
-
-
-def main(exported: str | None = None) -> None:
-    tariff = Tariff.load(exported) if exported else fitted()
-    quotes = pl.read_csv(SAMPLE / "quotes.csv")
+def main(demo: str | None = None) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(demo or scratch)
+        if not demo:
+            call(COMMAND, "demo", folder, "--store", folder / "store")
+        tariff = Tariff.load(folder / "report")
+        quotes = pl.read_csv(folder / "quotes.csv", n_rows=RISKS)
     tariff.price(quotes.row(0, named=True))  # the first call compiles the steps
     times, premiums = [], []
     for risk in quotes.to_dicts():
