@@ -12,8 +12,8 @@ NO_PRICE = 0.0  # it touches an interval or a forecast, and leaves the prices as
 
 # A clause that opens with one of the verbs that the checks give their remedies with.
 _INSTRUCTION = re.compile(
-    r"(?:^|[,:;] )(?:then )?(?:add|check|correct|give|judge|keep|list|look|make|merge|name|raise"
-    r"|remove|review|run|save|set) ",
+    r"(?:^|[,:;] )(?:then |or )?(?:it needs|add|check|correct|give|judge|keep|list|look|make"
+    r"|merge|name|raise|remove|review|run|save|set) ",
     re.IGNORECASE,
 )
 

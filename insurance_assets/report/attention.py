@@ -17,7 +17,8 @@ from insurance_assets.report.results import Results, Row
 from insurance_assets.report.sections.selection import hidden_selection
 from insurance_assets.report.stakes import stake_of
 from insurance_assets.report.verdicts import TESTED
-from insurance_assets.report.wording import listed, percent, roughly
+from insurance_assets.report.wording import listed, money, percent, roughly
+from insurance_assets.stats.glm.sandwich import critical_value
 from insurance_assets.store import CheckResult
 
 SCHEMA = pa.DataFrameSchema(
@@ -35,6 +36,7 @@ SCHEMA = pa.DataFrameSchema(
 )
 
 MATERIAL_SPREAD = 1.1  # a factor without evidence is worth a committee's time at this spread
+MATERIAL_SHORTFALL = 0.01  # of the cost; less than this is lost in the error of the base rate
 # The tariff's failures on the hold-out come first, whatever is at stake.
 _FIRST = ("beats_flat", "holdout_balance", "holdout_interval")
 
@@ -78,6 +80,7 @@ def attention(results: Results, verdicts: pl.DataFrame) -> pl.DataFrame:
         *_untested(results),
         *_uncorrected(results),
         *_unsupported(results, verdicts),
+        *_premium_short(results),
     ]
     cost = results.costs[None] if results.book.has_amounts else None
     rows = [
@@ -210,10 +213,16 @@ def _uncorrected(results: Results) -> Iterator[_Point]:
 
 
 def _unsupported(results: Results, verdicts: pl.DataFrame) -> Iterator[_Point]:
-    """Factors that move the price, yet hold in none of their peril's models."""
+    """Factors that move the price, yet hold in none of their peril's models.
+
+    Two that stand in for each other can both fail their tests, so one is spared if the hold-out
+    shows its effect beyond chance.
+    """
+    shown = pl.col("borne_out") > critical_value(0.95) * pl.col("borne_out_error")
+    shown &= pl.col("verdict") != "not_borne_out"
     imposed = [name for name, factor in results.book.factors.items() if factor.override]
     doubtful = verdicts.filter(
-        pl.col("verdict").ne("holds").all().over("peril", "factor"),
+        ~(pl.col("verdict").eq("holds") | shown).any().over("peril", "factor"),
         pl.col("verdict").is_in(TESTED),
         pl.col("spread") >= MATERIAL_SPREAD,
         ~pl.col("factor").is_in(imposed),
@@ -234,5 +243,31 @@ def _unsupported(results: Results, verdicts: pl.DataFrame) -> Iterator[_Point]:
             f"They hold in no model: {listed(sorted(stakes, key=lambda n: -stakes[n]), 5)}.",
             sorted(assets),
             math.hypot(*stakes.values()),  # unrelated factors' errors add as squares
-            "Remove each from [factors], unless there is a reason to keep it.",
+            "Unless there is a reason to keep them, take them out of [factors] one at a time: "
+            "two can stand in for each other.",
         )
+
+
+def _premium_short(results: Results) -> Iterator[_Point]:
+    """Under a book's own formula, the policies sold would pay less than they cost."""
+    terms, steps = results.book.premium, results.rows("prices", "build_up")
+    if not steps or not terms.model_dump(exclude_defaults=True):
+        return
+    cost, premium = results.two_costs.get("buyers", steps[0]["amount"]), steps[-1]["amount"]
+    outgo = cost + terms.fixed_expense + terms.variable_expense * premium
+    if outgo - premium <= MATERIAL_SHORTFALL * cost:
+        return
+    remedies = {
+        'Set basis = "buyers" under [premium].': terms.basis == "market"
+        and cost > steps[0]["amount"],
+        "Raise max_change, or plan the rise over several years.": terms.max_change is not None,
+        "Raise margin, unless the loss is meant.": terms.margin < 0,
+    }
+    yield _Point(
+        "premium_short",
+        "The premium does not cover claims and expenses.",
+        f"The policies sold would pay {money(premium)} a year on average, and cost {money(outgo)}.",
+        ["prices"],
+        (outgo - premium) / cost,
+        " ".join(remedy for remedy, applies in remedies.items() if applies),
+    )

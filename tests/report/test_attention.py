@@ -102,6 +102,11 @@ def test_a_factor_that_moves_prices_and_holds_nowhere_is_named(results):
     assert "the hold-out does not bear out" in point["detail"]
     assert 0 < point["stake"] < 1
 
+    spared = doubted.with_columns(
+        pl.col("verdict").replace("not_borne_out", "not_shown"), borne_out=0.9, borne_out_error=0.2
+    )
+    assert "unsupported_factors" not in attention(results, spared)["check"]
+
 
 def test_every_check_has_plain_words_and_a_remedy():
     """If this fails for a new check, give it a line in report/advice.py."""

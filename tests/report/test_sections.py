@@ -29,6 +29,15 @@ def test_the_first_page_gives_both_costs_and_says_which_is_charged(perils):
     assert "The premium is built on the buyers'." in summary
 
 
+def test_a_cap_on_change_that_leaves_the_book_at_a_loss_needs_attention(perils):
+    sold = perils.table("prices").filter(perils.table("experience")["bound"])
+    cost, premium = sold["buyers_pure_premium"].mean(), sold["premium"].mean()
+    (point,) = perils.table("signoff_pack", "attention").filter(check="premium_short").to_dicts()
+    assert point["stake"] == pytest.approx((cost + 40 - 0.85 * premium) / cost)
+    assert point["remedy"].startswith("Raise max_change")
+    assert "Before the cap on change, the average is" in sections(perils)["summary"]
+
+
 def test_perils_have_their_own_tables_maps_and_bridge(perils):
     found = sections(perils)
     assert "Liability pure premium: town" in found["maps"]

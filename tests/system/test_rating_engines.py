@@ -1,4 +1,4 @@
-"""The exported tariff in PostgreSQL and in pypmml."""
+"""The exported tariff in other people's engines."""
 
 import os
 import shutil
@@ -11,11 +11,15 @@ import psycopg2
 import pytest
 from psycopg2.extras import execute_values
 
+from insurance_assets import Tariff
 from insurance_assets.tariff.exports.pmml import to_pmml
 from insurance_assets.tariff.exports.sql import to_sql
+from tests.report.books import perils_book, run_into
+from tests.report.spreadsheets import assert_priced_alike, recalculated
 from tests.system.servers import HOST, call, eventually, free_port, program, serving
-from tests.tariff.engines import EXPRESSIONS, assert_same_prices, operand_rows, rated_on
+from tests.tariff.engines import EXPRESSIONS, assert_same_prices, in_duckdb, operand_rows, rated_on
 from tests.tariff.examples import ODD, awkward_risks, whole_tariff
+from tests.toy import command
 
 pytestmark = pytest.mark.system
 
@@ -28,7 +32,7 @@ def in_postgres():
     initdb, server, ready = (program(p, *folders) for p in ("initdb", "postgres", "pg_isready"))
     user, port = "postgres" if os.geteuid() == 0 else None, free_port()
 
-    def run(sql, risks):
+    def run(sql, risks, key="id"):
         connection = psycopg2.connect(host=HOST, port=port, user="test", dbname="postgres")
         names = (name.replace('"', '""') for name in risks.columns)
         types = (TYPES.get(dtype, "bigint") for dtype in risks.dtypes)
@@ -39,7 +43,7 @@ def in_postgres():
             cursor.execute(sql.decode())
             header, rows = [column.name for column in cursor.description], cursor.fetchall()
         connection.close()
-        return pl.DataFrame(rows, header, orient="row", infer_schema_length=None).sort("id")
+        return pl.DataFrame(rows, header, orient="row", infer_schema_length=None).sort(key)
 
     with tempfile.TemporaryDirectory() as data:
         if user:
@@ -97,3 +101,50 @@ def test_pypmml_gives_the_tariffs_prices(in_pypmml):
 def test_the_books_sql_means_in_pypmml_what_it_does_in_polars(in_pypmml):
     tariff, rows = rated_on(*EXPRESSIONS), operand_rows()
     assert_same_prices(in_pypmml(to_pmml(tariff, "run")[0], rows), tariff.score(rows))
+
+
+@pytest.fixture(scope="module")
+def handed_over(tmp_path_factory):
+    """A run's export, 10,000 of its quotes, and what `score` makes of them."""
+    folder = tmp_path_factory.mktemp("handed_over")
+    store = "--store", run_into(folder / "store", perils_book(folder, 20_000)).store.location
+    risks = pl.read_csv(folder / "quotes.csv", try_parse_dates=True).head(10_000)
+    risks = risks.with_columns(risks["premium"].scatter(range(0, 10_000, 7), None))
+    risks.write_parquet(folder / "risks.parquet")
+    scoring = "score", folder / "risks.parquet", "--out", folder / "scored.parquet"
+    for arguments in scoring, ("export", folder / "export"):
+        assert command(*arguments, *store).exit_code == 0
+    tariff = Tariff.load(folder / "export")
+    tables = tariff.perils[0].models["pure_premium"].mean.tables
+    assert {"age × region", "region × age"} & {table.name for table in tables}
+    assert {"town", "vehicle_age", "trim"} <= {table.name for table in tables}
+    return (
+        folder / "export",
+        risks,
+        pl.read_parquet(folder / "scored.parquet", columns=tariff.figures),
+    )
+
+
+def test_a_runs_sql_matches_score(handed_over, in_postgres):
+    folder, risks, scored = handed_over
+    sql = (folder / "tariff.sql").read_bytes()
+    assert_same_prices(in_duckdb(sql, risks).sort("quote_id"), scored)
+    assert_same_prices(in_postgres(sql, risks, "quote_id"), scored)
+
+
+def test_a_runs_pmml_matches_score(handed_over, in_pypmml):
+    folder, risks, scored = handed_over
+    renamed = risks.rename({"premium": "premium_input"})
+    assert_same_prices(in_pypmml((folder / "tariff.pmml").read_bytes(), renamed), scored)
+
+
+def test_a_runs_calculator_matches_score(handed_over, tmp_path):
+    folder, risks, scored = handed_over
+    typed = risks.head(30).with_columns(
+        pl.col("has_theft").replace_strict({0: "no", 1: "yes"}).alias("theft cover"),
+        pl.col("town").cast(pl.String),
+        vehicle_age=pl.col("quote_date").dt.year() - pl.col("built"),
+    )
+    typed = typed.rename({"premium": "premium_input"}).to_dicts()
+    found = recalculated((folder / "tariff.xlsx").read_bytes(), typed, tmp_path)
+    assert_priced_alike(found, scored.head(30))

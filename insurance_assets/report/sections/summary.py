@@ -1,7 +1,7 @@
 """The pack's first page, for a committee member who has two minutes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -15,7 +15,9 @@ from insurance_assets.report.wording import counted, day, figure, listed, money,
 
 # These keep the page to one sheet of A4, whatever the book.
 MOST_MODELS, MOST_FACTORS = 4, 12
-ATTENTION_LINES, LINE_LENGTH = 17, 100
+FREE_LINES, LINE_LENGTH = 30, 105  # for all its text, in a font a tenth wider than Arial
+_RUN_LENGTH = 75  # of the words that identify the run
+_LARGE_TYPE = 1.6  # the room that the bottom line's text takes, against the rest
 _WHOSE = {"market": "market's", "buyers": "buyers'"}
 
 
@@ -39,7 +41,7 @@ class Summary:
     conversion: list[tuple[Row, Row]]
     selection: list[str]
     elasticity: list[str]
-    told: int
+    told: int = 0
     longest: int = 2 * LINE_LENGTH
 
 
@@ -47,7 +49,7 @@ def summarise(results: Results, verdicts: pl.DataFrame, attention: pl.DataFrame)
     """Word the first page."""
     sale = "retention" if results.book.quotes.lapsed else "conversion"
     lift = lifts(results)[:MOST_MODELS]
-    return Summary(
+    summary = Summary(
         sale=sale,
         scope=_scope(results),
         bottom_line=_bottom_line(results, attention),
@@ -60,13 +62,31 @@ def summarise(results: Results, verdicts: pl.DataFrame, attention: pl.DataFrame)
         conversion=_conversion(results),
         selection=whether_selection_matters(results),
         elasticity=_elasticity(results),
-        told=_room_for(attention, ATTENTION_LINES - len(lift) - bool(results.two_costs)),
     )
+    return replace(summary, told=_room_for(attention, FREE_LINES - _taken(results, summary)))
 
 
-def _room_for(attention: pl.DataFrame, lines: int) -> int:
-    lengths = np.array([len(in_words(point)) for point in attention.to_dicts()])
-    totals = np.cumsum(np.ceil(lengths / LINE_LENGTH) + 0.2)  # with a gap after each
+def _taken(results: Results, summary: Summary) -> float:
+    """The lines that the page needs for all but the points of attention."""
+    paragraphs = [
+        (results.book.purpose or "")[: summary.longest],
+        " ".join(summary.scope) + " " * _RUN_LENGTH,
+        " ".join(summary.basis),
+        " ".join(summary.factors)[: summary.longest],
+        " ".join([*summary.selection, *summary.elasticity * (not results.models)]),
+        " " * summary.longest,  # what changed
+    ]
+    large = _lines(" ".join(summary.bottom_line))
+    tables = len(summary.lift) + len(summary.conversion)
+    return sum(map(_lines, paragraphs)) + _LARGE_TYPE * large + tables
+
+
+def _lines(text: str) -> int:
+    return math.ceil(len(text) / LINE_LENGTH)
+
+
+def _room_for(attention: pl.DataFrame, lines: float) -> int:
+    totals = np.cumsum([_lines(in_words(point)) + 0.2 for point in attention.to_dicts()])
     # If some are left over, their headings take three lines.
     return len(totals) if (totals <= lines).all() else int((totals <= lines - 3).sum())
 
@@ -162,7 +182,7 @@ def _basis(results: Results) -> list[str]:
     if not results.models:
         return []
     what = {"frequency": "claims a year", "severity": "cost of a claim"}
-    perils = f", over all {counted(len(book.perils), 'peril')}," * (len(book.perils) > 1)
+    perils = ", added over perils," * (len(book.perils) > 1)
     when = f", for accidents on {day(book.trend.to)}" if book.trend else ""
     sentences = [
         f"The base rate is the {what.get(results.measure, 'cost of claims for a year')}{perils} at "
@@ -185,6 +205,9 @@ def _basis(results: Results) -> list[str]:
             f"premium in force: from {money(change['mean_current'])} to "
             f"{money(change['mean_proposed'])}."
         )
+        for step in results.rows("prices", "build_up", step="cap on change"):
+            uncapped = step["amount"] - step["change"]
+            sentences.append(f"Before the cap on change, the average is {money(uncapped)}.")
         if results.manifests["dislocation"].notes:
             sentences.append("Read it with the notes under “Who gains and who loses”.")
     if (loading := results.headlines("prices").get("large_loss_loading") or 1) > 1:
@@ -209,7 +232,7 @@ def _factors(verdicts: pl.DataFrame) -> list[str]:
     if failing:
         sentences.append(f"The hold-out does not bear out {listed(sorted(failing), 4)}.")
     if rest := [name for name in names if name not in holding | failing]:
-        sentences.append(f"No effect is shown for {listed(rest, 5)}.")
+        sentences.append(f"Beside the others, no effect is shown for {listed(rest, 5)}.")
     return sentences
 
 
