@@ -40,12 +40,6 @@ _COLUMNS = {
         "tariff": col.amount("The tariff's mean"),
         "rival": col.amount("The rival's"),
     },
-    "observed": {
-        **TERM_COLUMNS,
-        "exposure": col.amount("Years, or claims for severity, outside the hold-out"),
-        "observed": col.amount("Those buyers' rate"),
-        "fitted": col.amount("The tariff's rate for them"),
-    },
     "residuals": {
         "band": _BAND["band"],
         "fitted": col.amount("The tariff's mean"),
@@ -59,6 +53,14 @@ _COLUMNS = {
     },
 }
 SCHEMAS = {name: pa.DataFrameSchema(columns) for name, columns in _COLUMNS.items()}
+ONE_WAYS = pa.DataFrameSchema(
+    {
+        **TERM_COLUMNS,
+        "exposure": col.amount("Years, or claims for severity, outside the hold-out"),
+        "observed": col.amount("Those buyers' rate"),
+        "fitted": col.amount("The tariff's rate for them"),
+    }
+)
 
 
 def ratios(totals: Totals) -> pl.DataFrame:
@@ -93,14 +95,14 @@ def by_level(held: HeldOut, inside: dict[str, Vector], factors: list[str]) -> pl
     return pl.concat(tables)
 
 
-def one_ways(frame: ModelFrame, factors: list[str]) -> pl.DataFrame:
+def one_ways(frame: ModelFrame) -> pl.DataFrame:
     """Observed against fitted on the training rows, for every level."""
     rows, sample = frame.training, frame.sample()
     eta = matched(frame.inputs.table(frame.spec.asset("tariff"), "predictions"), rows["row"])["eta"]
     weight = sample.fit_weight
     sums = sample.weight, weight, weight * sample.y, weight * sample.for_buyers(eta.to_numpy())
-    tables = [pl.DataFrame(schema=col.dtypes(SCHEMAS["observed"]))]
-    for factor in factors:
+    tables = [pl.DataFrame(schema=col.dtypes(ONE_WAYS))]
+    for factor in (name for name, f in frame.spec.factors.items() if f.kind != "credibility"):
         column = rows[f"factor.{factor}"]
         levels, codes = enum_levels(column), column.to_physical().to_numpy().astype(np.intp)
         size, whole, actual, fitted = (np.bincount(codes, v, len(levels)) for v in sums)

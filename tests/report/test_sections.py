@@ -26,7 +26,7 @@ def test_the_first_page_gives_both_costs_and_says_which_is_charged(perils):
     market, buyers = sold["pure_premium"].mean(), sold["buyers_pure_premium"].mean()
     summary = sections(perils)["summary"]
     assert f"Market's cost {market:,.2f} Buyers' cost, charged {buyers:,.2f}" in summary
-    assert "The premium is built on the buyers'." in summary
+    assert "The premium is built on the buyers' cost." in summary
 
 
 def test_a_cap_on_change_that_leaves_the_book_at_a_loss_needs_attention(perils):
@@ -81,6 +81,7 @@ def test_the_tariff_in_force_is_followed_month_by_month(tmp_path):
     known = quotes.filter(pl.col("quote_date") <= end), claims.filter(pl.col("reported") <= end)
     first = run_into(tmp_path / "store", write_book(tmp_path, *known, **settings))
     assert "monitoring" not in sections(first)
+    assert "observed, above the scale" in sections(first)["factors"]  # though it has no hold-out
     assert command("approve", first.id, "--by", "A", "--store", tmp_path / "store").exit_code == 0
     later = run_into(tmp_path / "store", write_book(tmp_path, quotes, claims, **settings))
     assert "Jul 2024" in sections(later)["monitoring"]

@@ -41,7 +41,7 @@ def _view(results: Results, verdicts: pl.DataFrame) -> FactorView:
     own = {(row["peril"], row["response"]): row for row in verdicts.to_dicts()}
     charts, drawn, levels = [], 0, 0
     for model in results.shown:
-        if rows := results.rows(model.asset("validation"), "observed", factor=name):
+        if rows := results.rows(model.asset("relativities"), "observed", factor=name):
             table = pl.DataFrame(rows).rename({"exposure": "volume"})
             if factor and factor.is_numeric:
                 table = table.with_columns(level=pl.Series(map(band_start, table["level"])))

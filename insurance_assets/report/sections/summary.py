@@ -193,9 +193,8 @@ def _basis(results: Results) -> list[str]:
         sentences.append(f"Averages are over the policies sold{', with no expenses' * bare}.")
     if results.two_costs:
         sentences.append(
-            "The market's cost is what anyone with their factors would claim in a year, and the "
-            f"buyers' is what those who buy do. The premium is built on the "
-            f"{_WHOSE[book.premium.basis]}."
+            "The market's cost is a year's claims for anyone with the same factors; the buyers' "
+            f"is for those who buy. The premium is built on the {_WHOSE[book.premium.basis]} cost."
         )
     if change.get("indicated_change") is None:
         sentences.append("With no premium in force to compare, no change is indicated.")

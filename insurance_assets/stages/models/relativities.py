@@ -9,6 +9,7 @@ from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.modelling.base_interval import base_interval
 from insurance_assets.modelling.by_level import LEVEL_COLUMNS, STATUSES
+from insurance_assets.modelling.diagnostics import ONE_WAYS, one_ways
 from insurance_assets.modelling.fitted import FittedModel
 from insurance_assets.modelling.frame import ModelFrame
 from insurance_assets.modelling.spec import specs
@@ -55,6 +56,7 @@ DETAILS = {
             "selected": col.flag("Whether the tariff gives the factor an effect"),
         }
     ),
+    "observed": ONE_WAYS,
     "holdout": pa.DataFrameSchema(
         {
             "row": col.row_key(),
@@ -107,6 +109,7 @@ def relativities(frame: ModelFrame) -> Output:
 
     in_tariff = pl.col("factor").is_in(table.filter("selected")["factor"].to_list())
     details = {"factors": fit.factor_tests().with_columns(selected=in_tariff)}
+    details["observed"] = one_ways(frame)
     if inputs.book.has_holdout:
         details["holdout"] = _holdout(frame, model)
     compare = {"Tariff": "tariff"} | (

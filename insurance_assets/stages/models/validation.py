@@ -63,7 +63,6 @@ def stages(book: Book) -> list[Stage]:
 def validate(frame: ModelFrame) -> Output:
     spec, claims = frame.spec, int((frame.holdout["y"] > 0).sum())
     factors = [name for name, f in spec.factors.items() if f.kind != "credibility"]
-    observed = diagnostics.one_ways(frame, factors)
     message = f"{claims:,} policies in the hold-out have a claim."
     if claims < _FEWEST_CLAIMS:
         message += " That is too few to judge by: raise holdout in [models], or add data."
@@ -72,7 +71,6 @@ def validate(frame: ModelFrame) -> Output:
         nothing = "There is nothing to compare."
         return Output(
             pl.DataFrame(schema=col.dtypes(SCHEMA)),
-            {"observed": observed},
             findings=[enough, *(check.at_most(0, 0, nothing) for check in (BALANCE, BEATS_FLAT))],
             notes=["Nothing was validated: the hold-out has no claim."],
         )
@@ -86,7 +84,6 @@ def validate(frame: ModelFrame) -> Output:
         "levels": diagnostics.by_level(held, inside, factors),
         "lift": diagnostics.lift(held, ranking, expected=held.means["tariff"]),
         "double_lift": diagnostics.double_lift(held),
-        "observed": observed,
         "residuals": diagnostics.residuals(held, ranking),
         "qq": diagnostics.quantile_residuals(*ranks["coverage"]),
     }
