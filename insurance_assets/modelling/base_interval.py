@@ -39,7 +39,7 @@ def base_interval(frame: ModelFrame, sample: Sample, fit: Estimate) -> dict[str,
     gradient = unpriced.T @ sample.design.rmatvec(parts / parts.sum())
     loading, added = _large_losses(frame, sample, sample.fit_weight * sample.for_buyers(eta))
     margin = critical_value(0.95) * np.sqrt(gradient @ fit.covariance @ gradient + added)
-    ends = loading * parts.sum() / market.sum() * np.exp([0, -margin, margin])
+    ends = loading * parts.sum() / market.sum() * np.exp(margin * np.array([0, -1, 1]))
     return dict(zip(HEADLINES, ends.tolist(), strict=True))
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.book import FILE, ROW
-from insurance_assets.book.history import developments, peril_names
+from insurance_assets.book.history import Peril, developments, peril_names
+from insurance_assets.book.sources import Quotes
 from insurance_assets.ingest.parsing.words import as_text
 from insurance_assets.prepare.cover import dates, days
 from insurance_assets.prepare.screening import Sources, rejections
@@ -46,7 +47,7 @@ class Claims:
             reserve = _numbers(rows, section.reserve, 0.0)
             amount = np.where(reserve != 0, np.nan_to_num(amount) + reserve, amount)
         else:
-            holders = list(book.perils.values()) or [book.quotes]
+            holders: list[Peril | Quotes] = [*book.perils.values()] or [book.quotes]
             count = np.concatenate([_numbers(quotes, h.claim_count, 0.0) for h in holders])
             amount = np.concatenate([_numbers(quotes, h.claim_amount, np.nan) for h in holders])
             entries = np.flatnonzero((count != 0) | (np.nan_to_num(amount) != 0))

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Book
-from insurance_assets.book.history import developments, trends
+from insurance_assets.book.history import Peril, developments, trends
+from insurance_assets.book.sources import Quotes
 from insurance_assets.ingest.parsing.words import as_text, is_among
 from insurance_assets.prepare.screening import Sources, id_columns, true
 
@@ -68,7 +69,8 @@ def _quote_rules(sources: Sources, kept: np.ndarray) -> Iterator[Rule]:
         yield "missing id", bound & no_id, None
 
     on_row = np.zeros(quotes.height, bool)
-    for peril, holder in {None: section, **book.perils}.items():
+    holders: list[tuple[str | None, Quotes | Peril]] = [(None, section), *book.perils.items()]
+    for peril, holder in holders:
         own = np.zeros(quotes.height, bool)
         for name in filter(None, (holder.claim_count, holder.claim_amount)):
             own |= true(quotes[name] > 0)

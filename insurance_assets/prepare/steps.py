@@ -13,7 +13,7 @@ NO_AMOUNT = "claims counted without an amount"
 NO_COUNT = "amounts without a claim count"
 
 _COLUMNS = {"peril": pl.String, "step": pl.String, "rows": pl.Int64}
-_COLUMNS |= dict.fromkeys(MEASURES[1:], pl.Float64)  # type: ignore[arg-type]
+_COLUMNS |= dict.fromkeys(MEASURES[1:], pl.Float64)
 
 
 class Steps:

@@ -4,6 +4,8 @@ import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import Book
+from insurance_assets.book.history import Peril
+from insurance_assets.book.sources import Quotes
 from insurance_assets.ingest.roles import kinds_behind
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
@@ -123,7 +125,7 @@ def _lineage(book: Book) -> dict[str, list[tuple[str, str]]]:
         "exposure": from_quotes(book, quotes.exposure, quotes.start, quotes.end),
         **dict.fromkeys(("cluster", "fold", "holdout"), identity),
     }
-    groups = {"": list(book.perils.values()) or [quotes]}
+    groups: dict[str, list[Peril | Quotes]] = {"": [*book.perils.values()] or [quotes]}
     groups |= {f".{name}": [peril] for name, peril in book.perils.items()}
     for suffix, holders in groups.items():
         count = from_quotes(book, *(holder.claim_count for holder in holders))

@@ -10,7 +10,7 @@ from insurance_assets.book import Book, Response
 from insurance_assets.book.history import Trend, development_of, trends
 from insurance_assets.errors import DataError
 from insurance_assets.modelling import correction, quarters
-from insurance_assets.modelling.maturity import Maturity
+from insurance_assets.modelling.maturity import Maturity, of_peril
 from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
 from insurance_assets.modelling.spec import SETTINGS, ModelSpec, spec_of
 from insurance_assets.modelling.terms import columns_of
@@ -26,6 +26,7 @@ PRECISE = Check("trend_precision", "The trend's interval moves no cost by more t
 
 _LEVEL = 0.01  # of the test of a steady trend, shared among the book's models
 _WIDEST = 0.25  # past this, a rate from outside the book is a better guide than its own
+_LEAST_SEEN = 0.1  # under a lower cap the trend's interval is already too wide to use
 
 _MODEL = {
     "peril": col.text("The peril, in a book with perils.", nullable=True),
@@ -184,7 +185,9 @@ def _fit(portfolio: Portfolio, spec: ModelSpec, slope: float | None) -> _Slope:
     left_out = tuple(name for name in calendars if spec.factors[name].control)
     terms = terms.without(left_out)
     sample, rows = quarters.corrected_sample(portfolio, spec, terms, rows)
-    fit = fit_trend(sample, rows["years"].to_numpy(), rows["quarter"].to_numpy(), slope)
+    felt = _share_under_the_cap(portfolio.inputs, spec, rows) if spec.per_claim else 1.0
+    capped = None if slope is None else slope * felt
+    fit = fit_trend(sample, rows["years"].to_numpy(), rows["quarter"].to_numpy(), capped)
     if fit is None:
         rated = [repr(name) for name in calendars if name not in left_out]
         cause = "they do not vary apart from " + (" and ".join(rated) or "the factors")
@@ -193,9 +196,18 @@ def _fit(portfolio: Portfolio, spec: ModelSpec, slope: float | None) -> _Slope:
             "Give yearly rates under [trend], bring a longer history, or make a "
             "factor that stands for the period a control."
         )
+    fit = fit.times(1 / felt)
     if slope is not None:
         return _Slope(spec, "supplied", (fit,), ())
     return _Slope(spec, "estimated", (fit,), left_out)
+
+
+def _share_under_the_cap(inputs: Inputs, spec: ModelSpec, rows: pl.DataFrame) -> float:
+    """Of capped cost. A claim at the cap does not inflate, so this is the share of trend seen."""
+    claims = of_peril(inputs.table("ledger", "claims"), spec.peril).join(rows, "row", "semi")
+    capped = pl.col("amount") - pl.col("excess")
+    share = claims.select(capped.filter(pl.col("excess") == 0).sum() / capped.sum()).item()
+    return max(share, _LEAST_SEEN)
 
 
 def _periods(slope: _Slope) -> pl.DataFrame:

@@ -65,7 +65,8 @@ def _compute(inputs: Inputs) -> Output:
     ]
     lines = pl.DataFrame(rows, col.dtypes(BY_PERIL), orient="row")
     # A step that did nothing in this book is left out.
-    lines = lines.filter(pl.col("amount").abs().sum().over("step") > 1e-9 * lines["amount"].max())
+    size = pl.col("amount").abs()
+    lines = lines.filter(size.sum().over("step") > 1e-9 * size.max())
     table = lines.group_by("step", "kind", maintain_order=True).agg(pl.sum("amount"))
     message = "The bridge closes."
     if gap > _TOLERANCE:

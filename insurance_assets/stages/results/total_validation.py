@@ -32,8 +32,8 @@ def stages(book: Book) -> list[Stage]:
     models = [spec for spec in specs(book) if not spec.per_claim]
     if not (book.perils and book.has_holdout and models):
         return []
-    read = ("frame", "relativities", "dispersion", "shapes")
-    read += ("challenger",) * book.tariff.challenger
+    read = ["frame", "relativities", "dispersion", "shapes"]
+    read += ["challenger"] * book.tariff.challenger
     return [
         Stage(
             key="validation",

@@ -70,7 +70,7 @@ class Increments:
         s, it is the product over s > d of 1 - n(s)/R(s). `weight` is for each claim.
         """
         if self.clock is not None:
-            return np.r_[self._in_periods.share(size, weight), 0][self.clock]
+            return np.append(self._in_periods.share(size, weight), 0.0)[self.clock]
         amount = self.amount if weight is None else self.amount * weight[self.claim]
         new = sum_by(self.age, amount, size + 1)
         seen = np.cumsum(new - sum_by(self._leaves, amount, size + 1))

@@ -48,6 +48,11 @@ class TrendFit:
     ratio_error: Vector
     p_value: float
 
+    def times(self, factor: float) -> "TrendFit":
+        """With the slope and its errors multiplied."""
+        slope, error, shifts = factor * self.slope, factor * self.std_error, factor * self.shifts
+        return replace(self, slope=slope, std_error=error, shifts=shifts)
+
 
 def fit_trend(
     sample: Sample, years: Vector, quarter: Index, slope: float | None = None

@@ -122,6 +122,17 @@ def test_supplied_patterns_and_rates_are_used_as_given(tmp_path):
     assert outputs["trend"].table["rate"].to_list() == pytest.approx([-0.02, 0.06, 0.0388])
 
 
+def test_a_cap_does_not_hide_inflation(tmp_path, extract):
+    """A third of the claims are at the cap, where they cannot grow."""
+    whole, capped = (
+        run(tmp_path, extract, "trend", models={"large_loss_cap": cap})["trend"].table.row(
+            1, named=True
+        )
+        for cap in (None, 4_500)
+    )
+    assert whole["lower"] < capped["rate"] < whole["upper"]
+
+
 def yearly(size=6_000):
     """Claims on the row. The dear zone grows, and frequency rises by 5% a year."""
     rng = np.random.default_rng(0)
