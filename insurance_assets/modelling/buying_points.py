@@ -58,7 +58,7 @@ def _index_points(buying: Buying) -> dict[tuple[str, str, str], float]:
 
     def add(feature: Feature, own: Vector) -> None:
         if feature.name not in rated:
-            points[_INTERCEPT] += means[terms.by_factor[feature.name]][: len(own)] @ own
+            points[_INTERCEPT] += float(means[terms.by_factor[feature.name]][: len(own)] @ own)
         elif isinstance(feature, Number):
             slope = own[0] / feature.scale
             points[_INTERCEPT] -= slope * feature.centre

@@ -34,7 +34,7 @@ DETAILS = {
 def by_peril(schema: pa.DataFrameSchema, book: Book) -> pa.DataFrameSchema:
     """The schema of a table by response, with a first column `peril` if the book has perils."""
     peril = {"peril": col.text("The peril.")} if book.perils else {}
-    return pa.DataFrameSchema(peril | schema.columns, strict=schema.strict)
+    return pa.DataFrameSchema(peril | schema.columns, strict=bool(schema.strict))
 
 
 def estimate_thetas(market: Market) -> dict[str, ThetaEstimate]:

@@ -69,9 +69,10 @@ def demo_market(quotes: int, seed: int = 0) -> Market:
         quote_id=1 + pl.int_range(pl.len())
     )
 
-    drawn = (log[name].to_numpy() for name in ("seen", "hidden", "loading", "index", "bound"))
+    seen, hidden, loading, index = log.select("seen", "hidden", "loading", "index").to_numpy().T
+    bound, thetas = log["bound"].to_numpy(), (FREQUENCY_THETA, SEVERITY_THETA)
     risks = log.select(*risks.columns, pl.col("renewal").cast(pl.Int32))
-    market = settle(risks, *drawn, (FREQUENCY_THETA, SEVERITY_THETA), rng)
+    market = settle(risks, seen, hidden, loading, index, bound, thetas, rng)
     milder = np.where(log["renewal"], RENEWAL_SENSITIVITY / PRICE_SENSITIVITY, 1)
     truth = market.truth.with_columns(pl.col("price_effect") * milder, share=log["share"])
     return replace(market, truth=truth, book=demo_book_text())
@@ -86,7 +87,7 @@ def _requotes(first: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
     again = first[np.repeat(np.arange(first.height), times)]
     loading, later = _loadings(again.height, rng), pl.Series(rng.integers(7, size=again.height))
     return again.with_columns(
-        pl.col("quote_date") + pl.duration(days=later),
+        pl.col("quote_date") + pl.duration(days=pl.lit(later)),
         index=again["index"] + PRICE_SENSITIVITY * (again["loading"] - pl.Series(loading)),
         loading=loading,
     )

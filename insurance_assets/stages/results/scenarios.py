@@ -141,7 +141,7 @@ def _strength(market: Market) -> float:
     share = np.full(len(rows), 1 / len(rows))
     moved = buying.repriced(np.ones(len(rows))).rmatvec(share) - buying.design(rows).rmatvec(share)
     variance = moved @ buying.first.covariance @ moved
-    return float(min(moved @ buying.first.coef, 0) ** 2 / variance) if variance > 0 else 0.0
+    return float(np.minimum(moved @ buying.first.coef, 0) ** 2 / variance) if variance > 0 else 0.0
 
 
 def _change(market: Market, name: str, price: Vector) -> Vector:

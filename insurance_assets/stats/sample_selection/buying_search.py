@@ -34,7 +34,7 @@ def fit_buying(log: QuoteLog) -> Buying:
     """Find the episodes, fit the plain probit, and add what the tests ask for."""
     unfitted = FirstStage(np.empty(0), np.empty((0, 0)), np.nan)
     buying = Buying(log, Decisions(np.arange(len(log))), (), unfitted)
-    episode = np.arange(len(log))
+    episode: Index = np.arange(len(log))
     if log.episode_days and log.shoppers is not None and log.day is not None:
         episode = find_episodes(log.shoppers, log.day, log.episode_days)
     if log.day is not None and episode.max() + 1 < len(log):

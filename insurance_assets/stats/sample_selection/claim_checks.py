@@ -63,7 +63,7 @@ def _splits(factor: Factor, codes: Index, y: Vector) -> Matrix:
     large = np.argsort(-claims, kind="stable")[:_MOST_LEVELS]
     large = large[claims[large] >= FEWEST_CLAIMS]
     if factor.ordered:
-        return 1.0 * (np.arange(len(claims))[:, None] >= np.sort(large)[1:])
+        return (np.arange(len(claims))[:, None] >= np.sort(large)[1:]).astype(float)
     return np.eye(len(claims))[:, large[1:]]
 
 

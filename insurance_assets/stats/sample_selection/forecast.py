@@ -127,7 +127,7 @@ class Forecast:
         offers, bound = self.buying.decisions.rows, self.buying.log.bound
         after, price = self.buying.repriced(change[offers]), self.price[offers]
         found = {
-            "conversion": self._sales(after, 1.0 * bound, 1.0, 1.0),
+            "conversion": self._sales(after, bound.astype(float), 1.0, 1.0),
             "premium": self._sales(
                 after, self.price * bound, price, price * np.exp(change[offers])
             ),

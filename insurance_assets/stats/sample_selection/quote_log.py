@@ -85,6 +85,6 @@ class QuoteLog:
         assert self.periods is not None
         if self.day is None or np.isnan(self.day).all():
             return self.periods.astype(float)
-        day = np.nan_to_num(self.day, nan=np.nanmean(self.day))
+        day = np.nan_to_num(self.day, nan=float(np.nanmean(self.day)))
         quotes = np.bincount(self.periods)
         return (np.bincount(self.periods, day) / np.maximum(quotes, 1))[self.periods]
