@@ -167,15 +167,18 @@ def check_damage(seed):
     notes = ["plain", "plain", "a, b", 'the "old" one'][: rng.randint(1, 4)]
     rows = [(f"P{i}", rng.choice(notes), i + 0.25) for i in range(30)]
     frame = pl.DataFrame(rows, list(KINDS), orient="row").select(rng.sample(list(KINDS), 3))
-    text = frame.write_csv(quote_style=rng.choice(["necessary", "non_numeric", "always"]))
+    style = rng.choice(["necessary", "non_numeric", "always", "json"])
+    text = frame.write_ndjson() if style == "json" else frame.write_csv(quote_style=style)
+    header = int(style != "json")
     start = rng.randrange(text.index("\n") + 1, len(text))
     end = start + rng.choice([0, 1])
-    first, last = (text.count("\n", 0, place) - 1 for place in (start, end))
+    first, last = (text.count("\n", 0, place) - header for place in (start, end))
     try:
         reading = read(text[:start] + rng.choice(DAMAGE) + text[end:], KINDS)
     except DataError as error:
         named = str(error)
-        assert any(f"line {row + 2} " in named.replace(".", " ") for row in (first, first + 1))
+        lines = (first + header + 1, first + header + 2)
+        assert any(f"line {line} " in named.replace(".", " ") for line in lines)
         return "refused"
     found = reading.table.select(*KINDS).rows()
     after = rows[last + 1 :]
@@ -184,6 +187,8 @@ def check_damage(seed):
     if problems(reading):
         return "rejected"
     assert len(found) == len(rows)
+    # A cell with one letter changed is a valid file, which no reader could tell from a clean one.
+    assert sum(a != b for a, b in zip(sum(found, ()), sum(rows, ()), strict=True)) <= 1
     return "read"
 
 
