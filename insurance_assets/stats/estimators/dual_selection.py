@@ -32,6 +32,8 @@ from insurance_assets.stats.nuisance.learners import link_for, mean_with_error
 from insurance_assets.stats.nuisance.predictors import Predictors
 
 _FEWEST_SEEN = 30
+# The calibration study finds no bias where a sixth of the rows are seen, and some at a fortieth.
+_RARELY_SEEN = 0.1
 _MULTIPLIED = (
     "y is skewed, as claims are. If hidden risk multiplies it, and so the treatment's effect, the "
     "estimate is for hidden risk like that of the rows seen. ControlFunctionGLM allows for that."
@@ -142,6 +144,12 @@ class DualSelectionDML(Estimator):
             warn("There are no instruments, so selection on anything hidden is not corrected.")
         elif link == "log":
             warn(_MULTIPLIED)
+        if instruments is not None and seen.mean() < _RARELY_SEEN:
+            warn(
+                f"Only {seen.mean():.1%} of rows have an outcome. In simulations with so few, the "
+                "estimate was very noisy and about a tenth too small, though its interval held. "
+                "Quote the interval."
+            )
         wide = None if instruments is None else with_instruments(frame, instruments)
         refuse_dates(frame if wide is None else wide)
         problem = Problem(

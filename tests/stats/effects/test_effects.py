@@ -101,6 +101,12 @@ def test_dual_selection_finds_the_effect_that_it_misses_without_instruments(kind
     assert truth[estimand] - blind.effect_[0] > 4 * blind.std_error_[0]
 
 
+def test_an_outcome_that_is_rarely_seen_is_warned_of():
+    rows = world.twice_selected(np.random.default_rng(0), 4000, "flags", passing=-2.5)
+    with pytest.warns(InferenceWarning, match="Quote the interval"):
+        dual(rows)
+
+
 def test_a_nuisance_model_s_interaction_is_a_separate_fit_on_its_rows():
     rng = np.random.default_rng(0)
     slope, zone, treated = rng.standard_normal(900), rng.integers(0, 3, 900), rng.random(900) < 0.4
