@@ -82,7 +82,8 @@ def test_ids_and_outcomes_are_never_offered_whatever_they_are_called():
     book = drafted("2025 motor.csv")
     assert list(book["factors"]) == ["Région du risque", "Prior claims"]
     assert (book["name"], book["quotes"]["exposure_unit"]) == ("motor", "days")
-    total = run_stages(Book.load("."))["experience"].table["claim_amount"].sum()
+    table = run_stages(Book.load("."))["experience"].table
+    total = (table["claim_amount"] + table["claim_excess"]).sum()
     assert total == pytest.approx(CLAIMS["paid"].sum())
 
 

@@ -214,6 +214,16 @@ def test_a_flag_in_words_counts_one_claim(words, tmp_path):
     assert experience["claim_count"].sum() == (ROWS["n"] > 0).sum()
 
 
+def test_a_number_in_bands_is_in_doubt_beside_the_number(tmp_path):
+    size = (C("value") // 10_000).clip(0, 3).replace_strict(dict(enumerate("BADC")))
+    ROWS.select("area", "value", size=size, claims="n").write_csv(tmp_path / "q.csv")
+    drafted(tmp_path, "q.csv")
+    text = (tmp_path / "book.toml").read_text()
+    doubts = [line for line in text.splitlines() if "# doubt" in line]
+    assert len(doubts) == 1
+    assert doubts[0].startswith('size = "categorical"  # doubt: it is value in bands')
+
+
 def test_single_values_among_bands_are_put_in_order(tmp_path):
     labels = [*"012345", "6-9", "10+"]
     bands = (C("row") % 8).replace_strict(dict(enumerate(labels)))

@@ -71,6 +71,10 @@ def guess_factors(plan: Plan, experience: Experience) -> None:
             guess = replace(guess, why=f"is it known at quote? {sign}", is_doubt=True)
         plan.factors[column.name] = guess
         kept.append(column)
+    for column in kept:
+        if finer := next((other for other in kept if _is_banding(column, other)), None):
+            why = f"it is {finer.name} in bands; keep one, or each hides the other's effect"
+            plan.factors[column.name] = Guess(plan.factors[column.name].value, why, is_doubt=True)
     _derive_ages(plan)
     for guess in plan.factors.values():
         for name in guess.value.get("coordinates", ()) if isinstance(guess.value, dict) else ():
@@ -143,6 +147,17 @@ def _tracks_exposure(column: Column, experience: Experience) -> bool:
 def _are_twins(a: Column, b: Column) -> bool:
     alike = a.distinct == b.distinct and 2 * a.distinct < len(a.text)
     return alike and a.settles(b) and b.settles(a)
+
+
+def _is_banding(bands: Column, number: Column) -> bool:
+    """Whether each level of one column covers its own range of another, but for shared ends."""
+    if number.form != "number" or _is_label(number) or bands.called(names.YEAR):
+        return False
+    if not 2 * bands.distinct <= min(number.distinct, 2 * _BINS):
+        return False
+    rows = pl.DataFrame({"band": bands.codes, "value": number.values}).drop_nulls()
+    ends = rows.group_by("band").agg(low=pl.min("value"), high=pl.max("value")).sort("low", "high")
+    return ends.height > 2 and bool((ends["low"][1:] >= ends["high"][:-1]).all())
 
 
 def _is_label(column: Column) -> bool:
