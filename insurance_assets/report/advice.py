@@ -174,6 +174,9 @@ ADVICE = {
     "finite_variance": Advice(
         "Claims have a heavy tail, and no cap", 'Set large_loss_cap = "auto" in [models].'
     ),
+    "perils_independent": Advice(
+        "A policy's perils claim together", "List those perils as one under [perils]."
+    ),
     # The prices
     "balances": Advice("The tariff does not add up to the claims that it was fitted to", _AGAIN),
     "models_agree": Advice(

@@ -253,7 +253,8 @@ def _premium_short(results: Results) -> Iterator[_Point]:
     terms, steps = results.book.premium, results.rows("prices", "build_up")
     if not steps or not terms.model_dump(exclude_defaults=True):
         return
-    cost, premium = results.two_costs.get("buyers", steps[0]["amount"]), steps[-1]["amount"]
+    cost: float = results.two_costs.get("buyers") or steps[0]["amount"]
+    premium: float = steps[-1]["amount"]
     outgo = cost + terms.fixed_expense + terms.variable_expense * premium
     if outgo - premium <= MATERIAL_SHORTFALL * cost:
         return

@@ -79,7 +79,8 @@ def _stored(
     run: Run, approvals: Sequence[Mapping[str, str]], notes: list[str]
 ) -> Iterator[tuple[str, bytes]]:
     """Names come from asset keys and from the code, never from the data."""
-    read, erased = run.store.files.read, {}
+    read = run.store.files.read
+    erased: dict[str, None] = {}
     for asset, manifest in run.manifests.items():
         for name, path in manifest.files.items():
             yield name, stamped(name, read(path), approvals)

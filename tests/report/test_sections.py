@@ -42,6 +42,8 @@ def test_perils_have_their_own_tables_maps_and_bridge(perils):
     found = sections(perils)
     assert "Liability pure premium: town" in found["maps"]
     assert f"{perils.table('experience')['claim_count.theft'].sum():,.0f}" in found["perils"]
+    total = perils.table("validation").filter(model="tariff")["actual"].item()
+    assert f"All perils together actual: {total:,.0f}" in found["validation"]
     priced = perils.table("cost_bridge", "by_peril").filter(step="priced")["amount"]
     assert "Priced {:,.0f} {:,.0f} {:,.0f}".format(*priced, priced.sum()) in found["prices"]
 

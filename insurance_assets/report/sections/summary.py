@@ -183,7 +183,7 @@ def _basis(results: Results) -> list[str]:
         return []
     what = {"frequency": "claims a year", "severity": "cost of a claim"}
     perils = ", added over perils," * (len(book.perils) > 1)
-    when = f", for accidents on {day(book.trend.to)}" if book.trend else ""
+    when = f", for accidents on {day(book.trend.to)}" if book.trend and book.trend.to else ""
     sentences = [
         f"The base rate is the {what.get(results.measure, 'cost of claims for a year')}{perils} at "
         f"every factor's base level{when}."

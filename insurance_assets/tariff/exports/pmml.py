@@ -131,7 +131,7 @@ class _Fields:
                 return apply(
                     "sum" if function == "+" else "product", *map(self.expression, arguments)
                 )
-            case Call(">", (Number() as number, least)):
+            case Call(">", (Number() as number, float() as least)):
                 value = self.expression(number)
                 return apply(">", apply("if", apply("missing", value), least, value), least)
             case Call(function, arguments):
