@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.calibration.harness import repeat
-from insurance_assets.stats.actuarial.monitoring import baseline, chart, past_noise
+from insurance_assets.stats.actuarial.monitoring import SHIFT, baseline, chart, cusum, past_noise
 
 WORLDS = {
     "100,000 policies": {},
@@ -53,6 +53,8 @@ def first_alarm(
         ages = now - 1 - np.arange(now)
         actual = arrivals.cumsum(axis=1)[np.arange(now), ages]
         expected = usual * estimate * share[ages] * noise.season[np.arange(now) % 12]
+        if not any(cusum(actual[None], expected, s)[0, -1] for s in (SHIFT, 1 / SHIFT)):
+            continue  # no limit is below zero, so there is no need to simulate one
         found = chart(
             actual, expected, typical=usual * estimate, level_error=error, shock=noise.shock
         )
@@ -62,9 +64,10 @@ def first_alarm(
 
 
 def trial(world, rng):
+    month = first_alarm(rng, 1.1, 6, **world) or np.inf
     return {
-        "finds a 10% rise in 3 months": first_alarm(rng, 1.1, 3, **world) is not None,
-        "in 6 months": first_alarm(rng, 1.1, 6, **world) is not None,
+        "finds a 10% rise in 3 months": month <= 3,
+        "in 6 months": month <= 6,
         "alarms in 24 stable months": first_alarm(rng, 1.0, 24, **world) is not None,
     }
 

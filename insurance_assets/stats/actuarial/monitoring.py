@@ -1,6 +1,7 @@
 """Whether monthly claim counts have moved away from what a model expects.
 
-The statistic is the likelihood-ratio CUSUM of Page (1954) for Poisson counts. Its limit is found
+The statistic is the likelihood-ratio CUSUM of Page (1954) for Poisson counts, with the head start
+of Lucas and Crosier (1982), since a new model may be wrong from its first day. Its limit is found
 by simulating stable books, so that it allows for every month that is looked at, and for the error
 in the model's own level, which does not average out as the months add up.
 """
@@ -146,9 +147,13 @@ def chart(
 
 
 def cusum(actual: Matrix, expected: Vector, shift: float) -> Matrix:
-    """S(t) = max(0, S(t-1) + A(t) log(shift) - E(t) (shift - 1)), along each row."""
+    """The highest limit that each row's CUSUM exceeds, if it starts at half of that limit.
+
+    S(t) = max(0, S(t-1) + A(t) log(shift) - E(t) (shift - 1)). From S(0) = h / 2, this is the
+    greater of its value from 0 and h / 2 + W(t), where W is the plain sum of the steps.
+    """
     walk = np.cumsum(actual * np.log(shift) - expected * (shift - 1), axis=1)
-    return walk - np.minimum(np.minimum.accumulate(walk, axis=1), 0)
+    return np.maximum(walk - np.minimum(np.minimum.accumulate(walk, axis=1), 0), 2 * walk)
 
 
 def ratio_interval(actual: Vector, expected: Vector, size: float = 1.0) -> tuple[Vector, Vector]:

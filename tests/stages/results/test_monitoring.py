@@ -158,15 +158,16 @@ def test_undated_claims_are_put_in_the_month_that_their_policy_began(tmp_path):
     assert [check.passed for check in holds(run)] == [True]
 
 
-def test_the_cusum_is_pages_recursion_on_the_log_likelihood_ratio():
+@pytest.mark.parametrize("limit", [0.5, 1, 2, 4])
+def test_the_cusum_is_pages_recursion_from_a_head_start_of_half_the_limit(limit):
     rng = np.random.default_rng(0)
     expected = rng.uniform(20, 80, 30)
-    actual, sums = rng.poisson(expected * 1.05), [0.0]
-    for ratio in stats.poisson.logpmf(actual, 1.1 * expected) - stats.poisson.logpmf(
-        actual, expected
-    ):
-        sums.append(max(0, sums[-1] + ratio))
-    assert cusum(actual[None], expected, 1.1)[0] == pytest.approx(sums[1:])
+    actual = rng.poisson(expected * 1.05, (20, 30))
+    steps = stats.poisson.logpmf(actual, 1.1 * expected) - stats.poisson.logpmf(actual, expected)
+    running = limit / 2
+    for step, found in zip(steps.T, cusum(actual, expected, 1.1).T, strict=True):
+        running = np.maximum(running + step, 0)
+        assert ((running > limit) == (found > limit)).all()
 
 
 def test_few_stable_books_alarm_in_two_years_of_monthly_looks():
