@@ -1,7 +1,7 @@
 """Removing people's rows from runs, and recording that."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
@@ -44,9 +44,7 @@ def plan(store: Store, runs: Sequence[Run]) -> Plan:
                 if run.id not in holders[path]:
                     holders[path].append(run.id)
 
-    personal = {}
-    for manifest in theirs.values():
-        personal |= {p: what for p, what in personal_files(store, manifest).items() if p in present}
+    personal = {p: what for p, what in _personal(store, theirs.values()).items() if p in present}
     replaced = {old: new for erasure in earlier for old, new in erasure.redacted.items()}
     others = {
         p: m.asset for m in theirs.values() for p in (m.path, *m.objects) if p not in personal
@@ -91,6 +89,17 @@ def erase(store: Store, planned: Plan, by: str, note: str = "") -> Erasure:
 def require_name(by: str) -> None:
     if not by.strip():
         raise BookError("An erasure needs a name. Give one with --by.")
+
+
+def _personal(store: Store, manifests: Iterable[Manifest]) -> dict[str, str]:
+    """Equal tables are one file. One that any step knows as a summary is so for all of them."""
+    suspects: dict[str, str] = {}
+    summaries: set[str] = set()
+    for manifest in manifests:
+        own = personal_files(store, manifest)
+        suspects |= own
+        summaries |= set(manifest.objects) - own.keys()
+    return {path: what for path, what in suspects.items() if path not in summaries}
 
 
 def _manifests(run: Run) -> list[Manifest]:

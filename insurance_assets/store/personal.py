@@ -11,12 +11,14 @@ _SUMMARIES = frozenset(
     {
         "factor_levels",
         "reconciliation",
+        "hindsight",
         "development",
         "trend",
         "selection_test",
         "market_means",
         "sensitivity",
         "price_effects",
+        "penalty_path",
         "elastic_net",
         "relativities",
         "tariff",
@@ -38,10 +40,11 @@ _ROWS_WITH_SUMMARIES = {
     "quotes": {"sources", "header"},
     "claims": {"sources", "header"},
     "rejected_rows": {"summary"},
+    "ledger": {"steps"},
     "experience": set(),
     "frame": set(),
-    "propensity": set(),
-    "prices": {"base_rates", "spread", "ranges", "curve"},
+    "propensity": {"calibration", "overlap", "balance"},
+    "prices": {"base_rates", "spread", "build_up", "ranges", "curve"},
 }
 # A column of one of these names marks a table of people's rows, whichever asset it belongs to.
 _KEY = re.compile(r"row|source_row|customer|claim|id\..*")

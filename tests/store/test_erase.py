@@ -5,22 +5,45 @@ import re
 import shutil
 import zipfile
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 
 import dagster as dg
 import polars as pl
 import pytest
 
-from insurance_assets import Store
+from insurance_assets import Book, Store
 from insurance_assets.defs.home import open_instance
 from insurance_assets.defs.launch import launch
+from insurance_assets.simulate import simulate_history
+from insurance_assets.simulate.shopping import demo_market
 from insurance_assets.store import ErasedError
+from insurance_assets.store.approve import approve
 from insurance_assets.store.erase import erase, plan
 from insurance_assets.store.verify import verify_store
+from tests.stored import run_into
 from tests.support import SMALL_BOOK, small_market, write_book
 from tests.toy import command, cut_short
 
 SECTIONS = SMALL_BOOK | {"models": {"responses": ["pure_premium"], "folds": 3}}
+ABOUT_PEOPLE = {
+    "quotes",
+    "claims",
+    "rejected_rows",
+    "ledger",
+    "experience",
+    "propensity",
+    "frame",
+    "challenger",
+    "large_losses",
+    "prices",
+}
+LONG_SUMMARIES = {
+    ("development", "daily"),
+    ("development", "triangles"),
+    ("prices", "curve"),
+    ("market_means", "levels"),
+}
 
 
 def market(folder, mark, seed):
@@ -83,6 +106,7 @@ def test_an_erasure_leaves_no_id_and_a_model_that_still_works(tmp_path):
     cli("verify", "--expect", first.digest)
     assert prices() == before
     assert "North" in cli("show", "pure_premium/relativities")
+    assert "North" in cli("show", "factor_levels")
     cli("export", tmp_path / "export")
     cli("diff", first.id, second.id)
     assert "can no longer be replayed, because rows were erased" in cli("replay", first.id)
@@ -95,6 +119,55 @@ def test_an_erasure_leaves_no_id_and_a_model_that_still_works(tmp_path):
     cli("approve", third.id, "--by", "Committee")
     cli("verify")
     assert not holding(home, "PERSON-")
+
+
+def shoppers(folder):
+    made = demo_market(12_000)
+    marked = ("PERSON-" + pl.col("^(quote|customer|vehicle)_id$").cast(pl.String)).name.keep()
+    quotes, claims = (table.with_columns(marked) for table in (made.quotes, made.claims))
+    return replace(made, quotes=quotes, claims=claims).write(folder)
+
+
+def policyholders(folder):
+    made = simulate_history(2500)
+    marked = ("PERSON-" + pl.col("^(policy|claim)_id$").cast(pl.String)).name.keep()
+    terms, movements = (table.with_columns(marked) for table in (made.terms, made.movements))
+    return replace(made, terms=terms, movements=movements).write(folder)
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("write", [shoppers, policyholders])
+def test_every_asset_of_the_demos_loses_its_people_and_keeps_its_summaries(tmp_path, write):
+    book, store = Book.load(write(tmp_path / "book")), Store(tmp_path / "store")
+    approve(run_into(store, book, as_of=date(2025, 6, 30)), "Committee")
+    run = run_into(store, book)
+    assert run.manifest("monitoring").rows
+    tables = {
+        (asset.rpartition("/")[2], detail, path): store.tables.read(path).height
+        for asset, manifest in run.manifests.items()
+        for detail, path in {None: manifest.table, **manifest.details}.items()
+    }
+    erase(store, plan(store, store.runs()), "Privacy")
+
+    assert not holding(tmp_path / "store", "PERSON-")
+    claims = run.headlines("reconciliation")["claim_count"]
+    kept = {key: rows for key, rows in tables.items() if store.files.holds(key[2])}
+    # Told by its length alone, whatever its columns are called. No summary grows with the book.
+    long = {key[:2] for key, rows in kept.items() if rows >= claims / 2}
+    assert long <= LONG_SUMMARIES
+    assert {asset for asset, detail, _ in tables.keys() - kept if not detail} <= ABOUT_PEOPLE
+    assert not {asset for asset, detail, _ in kept if not detail} & ABOUT_PEOPLE
+
+    risks = book.folder / book.quotes.path
+    for arguments in (
+        ["verify"],
+        ["export", tmp_path / "out"],
+        ["score", risks, "--out", tmp_path / "p.csv"],
+    ):
+        result = command(*arguments, "--store", store.location)
+        assert result.exit_code == 0, result.output
+    assert not holding(tmp_path / "out", "PERSON-")
+    assert run_into(Store(store.location), book).manifest("monitoring").rows
 
 
 def test_a_store_of_the_first_format_is_erased_too(tmp_path):
