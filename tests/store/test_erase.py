@@ -69,6 +69,7 @@ def holding(folder, pattern):
     return [f for f in folder.rglob("*") if f.is_file() and re.search(pattern.encode(), text(f))]
 
 
+@pytest.mark.system
 def test_an_erasure_leaves_no_id_and_a_model_that_still_works(tmp_path):
     home = tmp_path / "kept"
     store, book = Store(home / "store"), market(tmp_path / "book", "PERSON-", 0)
@@ -84,13 +85,12 @@ def test_an_erasure_leaves_no_id_and_a_model_that_still_works(tmp_path):
 
     first, second = launch(book.folder, store), launch(book.folder, store)
     assert not holding(home / "store.dagster", "PERSON-")
+    shown = dg.AssetMaterialization(["test", "quotes"], metadata={"preview": "PERSON-000001"})
+    with dg.DagsterInstance.ephemeral() as scratch:
+        scratch.report_runless_asset_event(shown)
+        (entry,) = scratch.fetch_materializations(shown.asset_key, limit=1).records
     with open_instance(store) as instance:  # as the first release's previews did
-        run = instance.get_run_by_id(second.id)
-        shown = dg.AssetMaterialization(["test", "quotes"], metadata={"preview": "PERSON-000001"})
-        instance.report_runless_asset_event(shown)
-        (entry,) = instance.fetch_materializations(shown.asset_key, limit=1).records
-        instance.wipe_assets([shown.asset_key])
-        instance.store_event(entry.event_log_entry._replace(run_id=run.run_id))
+        instance.store_event(entry.event_log_entry._replace(run_id=second.id))
     cli("approve", first.id, "--by", "Committee")
     before = prices()
 
