@@ -11,6 +11,7 @@ PARTS = (
     "boulevard",
     "double_glm",
     "scale",
+    "reuse",
     "startup",
     "reading",
     "scoring",
