@@ -51,24 +51,28 @@ def differing(old, new):
     }
 
 
+@pytest.mark.system
 def test_running_twice_gives_the_same_table_hashes(history):
     _, (first, second, _), _ = history
     assert {first.status, second.status} == {"complete"}
     assert not differing(first, second)
 
 
+@pytest.mark.system
 def test_data_dated_after_the_as_of_date_changes_no_model_table(history):
     _, (_, second, third), _ = history
     assert {"quotes", "claims"} <= differing(second, third) <= ABOUT_THE_FILES
     assert second.manifest("experience").table == third.manifest("experience").table
 
 
+@pytest.mark.system
 def test_a_run_raises_no_warning_from_this_package(history):
     assert not [str(w.message) for w in history[2] if "insurance_assets" in w.filename]
     notes = [note for manifest in history[1][0].manifests.values() for note in manifest.notes]
     assert not [note for note in notes if note.startswith("A library warned")]
 
 
+@pytest.mark.system
 def test_every_asset_names_the_columns_that_it_comes_from(history):
     manifests = history[1][0].manifests
     for key, manifest in manifests.items():
@@ -78,6 +82,7 @@ def test_every_asset_names_the_columns_that_it_comes_from(history):
     assert manifests["frequency/relativities"].lineage
 
 
+@pytest.mark.system
 def test_a_moved_store_replays_identically_without_its_sources(history, tmp_path):
     folder, runs, _ = history
     moved = shutil.copytree(folder / "store", tmp_path / "moved")
