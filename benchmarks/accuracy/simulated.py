@@ -1,6 +1,7 @@
 """The search on simulated books: python -m benchmarks.accuracy.simulated. It prints Markdown."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,20 +9,24 @@ import numpy as np
 import polars as pl
 from scipy import special
 
-from benchmarks.accuracy.worlds import ORDERED, Policies, motor, territories
+from benchmarks.accuracy.worlds import Policies, motor, tangled, territories
 from benchmarks.calibration.harness import Trial, repeat, table
 from insurance_assets.stats import ElasticNetGLM
 from insurance_assets.stats.design.bands import Spread, band_of, choose_edges
 
 _NEW_RISKS = 10_000
 _BANDS, _EACH_VALUE_UP_TO = 10, 12
-_PLANTED = 0.5
 _COSTS = {"family": "tweedie", "power": 1.5}
+
+World = Callable[[np.random.Generator, int], Policies]
+_planted, _costs = partial(motor, planted=0.5), partial(motor, costs=True)
 
 
 def _searched(book: Policies, rows: slice = slice(None), **family: Any) -> ElasticNetGLM:
     """A policy stays in its fold as the book grows, as it does in a book's own runs."""
-    model = ElasticNetGLM(ordered=ORDERED, steps="fine", tables=6, cv=_folds(book, rows), **family)
+    model = ElasticNetGLM(
+        ordered=book.ordered, steps="fine", tables=6, cv=_folds(book, rows), **family
+    )
     return model.fit(book.factors[rows], book.total[rows], book.exposure[rows])
 
 
@@ -30,14 +35,14 @@ def _on_bands(
 ) -> np.ndarray:
     """What the elastic net on a book's default bands charges the new risks."""
     own, others = book.factors[rows], new.factors
-    for name in ORDERED:
+    for name in book.ordered:
         spread = Spread.of(own[name].to_numpy(), book.exposure[rows])
         edges = choose_edges(spread, _BANDS, _EACH_VALUE_UP_TO)
         own, others = (
             frame.with_columns(pl.Series(name, band_of(frame[name].to_numpy(), edges)))
             for frame in (own, others)
         )
-    model = ElasticNetGLM(ordered=ORDERED, cv=_folds(book, rows), **family)
+    model = ElasticNetGLM(ordered=book.ordered, cv=_folds(book, rows), **family)
     return model.fit(own, book.total[rows], book.exposure[rows]).predict(others)
 
 
@@ -46,11 +51,11 @@ def _folds(book: Policies, rows: slice) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(5)]
 
 
-def tables(rng: np.random.Generator, n: int, planted: float, *, costs: bool = False) -> dict:
+def tables(rng: np.random.Generator, world: World, n: int) -> dict:
     """Which tables are found, and how much of the true rates' gain over a flat one is had."""
-    book, new = motor(rng, n, planted, costs=costs), motor(rng, _NEW_RISKS, planted)
-    family = _COSTS if costs else {}
-    model, true = _searched(book, **family), {("age", "body")} if planted else set()
+    book, new = world(rng, n), world(rng, _NEW_RISKS)
+    family = _COSTS if world is _costs else {}
+    model, true = _searched(book, **family), {("age", "body")} if world is _planted else set()
     flat = special.kl_div(new.rate, new.rate.mean()).sum()
     fine, bands = (
         1 - special.kl_div(new.rate, rate).sum() / flat
@@ -65,9 +70,9 @@ def tables(rng: np.random.Generator, n: int, planted: float, *, costs: bool = Fa
     }
 
 
-def stability(rng: np.random.Generator, n: int, planted: float) -> dict:
+def stability(rng: np.random.Generator, world: World, n: int) -> dict:
     """How far new risks' prices move when a book of n policies gains 5% more."""
-    book, new = motor(rng, int(1.05 * n), planted), motor(rng, _NEW_RISKS, planted)
+    book, new = world(rng, int(1.05 * n)), world(rng, _NEW_RISKS)
     before, after = _searched(book, slice(n)), _searched(book)
     moves = np.abs(after.predict(new.factors) / before.predict(new.factors) - 1)
     return {
@@ -96,15 +101,16 @@ def intervals(
 
 STUDIES: dict[str, dict[str, Trial]] = {
     "tables": {
-        "2,000 policies": partial(tables, n=2_000, planted=0),
-        "8,000 policies": partial(tables, n=8_000, planted=0),
-        "40,000 policies": partial(tables, n=40_000, planted=0),
-        "20,000 policies' costs": partial(tables, n=20_000, planted=0, costs=True),
-        "40,000, with an interaction": partial(tables, n=40_000, planted=_PLANTED),
+        "2,000 policies": partial(tables, n=2_000, world=motor),
+        "8,000 policies": partial(tables, n=8_000, world=motor),
+        "40,000 policies": partial(tables, n=40_000, world=motor),
+        "60,000, tangled": partial(tables, n=60_000, world=tangled),
+        "20,000 policies' costs": partial(tables, n=20_000, world=_costs),
+        "40,000, with an interaction": partial(tables, n=40_000, world=_planted),
     },
     "stability": {
-        "8,000 policies": partial(stability, n=8_000, planted=0),
-        "40,000, with an interaction": partial(stability, n=40_000, planted=_PLANTED),
+        "8,000 policies": partial(stability, n=8_000, world=motor),
+        "40,000, with an interaction": partial(stability, n=40_000, world=_planted),
     },
     "intervals": {
         "Independent": partial(intervals, shape="independent", place=None),
@@ -121,7 +127,7 @@ STUDIES: dict[str, dict[str, Trial]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; by default all")
-    parser.add_argument("--repetitions", type=int, default=40)
+    parser.add_argument("--repetitions", type=int, default=20)
     options = parser.parse_args()
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"no such study: {', '.join(unknown)}")

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-ORDERED = ["age", "vehicle_age", "value"]
 _SHARES = np.array([8, 5, 4, 3, 2, 1, 0.7, 0.3]) / 24
 _REGIONS = np.array([0, 0.2, -0.15, 0, 0.3, -0.25, 0.1, 0.4])
 
@@ -18,6 +17,10 @@ class Policies:
     rate: np.ndarray
     exposure: np.ndarray
     total: np.ndarray
+
+    @property
+    def ordered(self) -> list[str]:
+        return [name for name, dtype in self.factors.schema.items() if dtype.is_numeric()]
 
 
 def motor(
@@ -46,6 +49,18 @@ def motor(
         "body": np.where(van, "van", "car"),
     }
     return Policies(pl.DataFrame(factors), rate, exposure, total)
+
+
+def tangled(rng: np.random.Generator, n: int) -> Policies:
+    """Steep curves on factors that nearly repeat each other, which can pass for interactions."""
+    age = np.clip(rng.normal(44, 15, n), 18, 85).round()
+    bonus = np.clip(100 - 2.2 * (age - 18) + rng.exponential(15, n), 50, 170).round()
+    vehicle_age = np.minimum(rng.poisson(rng.gamma(3, 2.3, n)), 25)
+    value = np.exp(rng.normal(9.8 - 0.15 * vehicle_age, 0.3)).round()
+    rate = 0.05 * np.exp(0.03 * (bonus - 50) + 0.012 * age + 0.5 * np.log(value / 10_000))
+    exposure = np.minimum(rng.uniform(0.1, 1.6, n), 1)
+    factors = {"age": age, "vehicle_age": vehicle_age, "value": value, "bonus": bonus}
+    return Policies(pl.DataFrame(factors), rate, exposure, rng.poisson(rate * exposure) * 1.0)
 
 
 def territories(

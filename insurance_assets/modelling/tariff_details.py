@@ -153,7 +153,9 @@ def _credibility(tariff: FittedTariff, name: str) -> list[tuple]:
     assert tariff.found
     sample, labels = tariff.sample, tariff.frame.levels(name)["level"]
     mean = _mean(tariff, tariff.fit, sample, tariff.frame.training)
-    weight, deviation = tariff.found.fields[name].posterior(sample, mean)
+    weight, deviation = tariff.found.fields[name].posterior(
+        sample, mean, tariff.fit.credibility[name]
+    )
     effects, margin = tariff.fit.credibility[name][: len(labels)], critical_value(0.95) * deviation
     claims = tariff.frame.covered["claim_count"]
     volumes = (

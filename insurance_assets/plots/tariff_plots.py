@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _TICKS = 12  # labels that fit along a panel
 _COLOURS = "RdBu_r"  # diverging, and safe for the commonest colour blindness
+_OUTLINED = 10  # points²: a smaller dot would be all outline
 _BARS = 0.3  # of a panel's height, so that the exposure stays under the curve
 
 
@@ -83,7 +84,7 @@ def heat_maps(grids: Sequence[Grid], *, title: str) -> "Figure":
         _key(ax, ax.imshow(grid.relativity, aspect="auto", origin="lower", **shades))
         held = "" if grid.holdout_gain is None else f", {grid.holdout_gain:,.1f} on the hold-out"
         gains = f"Deviance gain: {grid.cv_gain:,.1f} in cross-validation{held}"
-        ax.set_title(gains, fontsize=FONT_SIZE, loc="left")
+        ax.set_title(gains, fontsize=FONT_SIZE, loc="left", pad=10)
         ax.set(ylabel=plain(grid.factors[0]), xlabel=plain(grid.factors[1]))
         _label(ax.yaxis, grid.rows)
         _label(ax.xaxis, grid.columns, rotation=45, ha="right")
@@ -96,9 +97,9 @@ def maps(sites: pl.DataFrame, *, title: str) -> "Figure":
     drawn, axes = _panels(len(factors), 2, title, height=5.0, left=0.7)
     for ax, own in zip(axes, factors, strict=True):
         x, y, relativity = own["x", "y", "relativity"].to_numpy().T
-        area = np.clip(25_000 / own.height, 1, 80)  # points², so that the dots about fill the panel
-        _key(ax, ax.scatter(x, y, area, relativity, lw=0, **_shades(relativity)))
-        ax.set_facecolor(PALE)
+        area = np.clip(25_000 / own.height, 3, 80)  # points², so that the dots about fill the panel
+        outline = {"edgecolors": INK, "lw": 0.2 * (area > _OUTLINED)}
+        _key(ax, ax.scatter(x, y, area, relativity, **outline, **_shades(relativity)))
         ax.set_title(plain(own["table"][0]), fontsize=FONT_SIZE + 1, loc="left")
     return drawn
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize, sparse, spatial
+from scipy import optimize, sparse, spatial, special
 from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 from insurance_assets.stats.arrays import Index, Matrix, Vector, sum_by
@@ -22,6 +22,8 @@ _DRAWS = 400  # they leave an error of under 4% in a standard deviation
 _DRAWS_AT_ONCE = 50  # 80 MB at 50,000 levels
 # On the log scale, about the moments' k. Past these a strength is as good as zero or infinite.
 _SEARCHED = (-4.0, 7.0)
+# The same scale, where only an interval is at stake: a tenth is under 3% of its width.
+_OTHER_RIDGES = np.linspace(-3, 3, 61)
 # Of conjugate gradients. A step that is right to 1% gains all but 0.01% of what an exact one would.
 _ROUGH_STEP, _MOST_ITERATIONS = 1e-2, 500
 _LEAST_DISPERSION = 1e-9  # of a row's weight, so that data with no noise still has a prior
@@ -181,14 +183,14 @@ class Field:
         )
         return step[:-1], float(step[-1]), float(step @ pull) / 2
 
-    def posterior(self, sample: Sample, mean: Vector) -> tuple[Vector, Vector]:
-        """Each level's credibility weight, and the standard deviation of its effect.
+    def posterior(self, sample: Sample, mean: Vector, effects: Vector) -> tuple[Vector, Vector]:
+        """Each level's credibility weight, and the error of its effect against the levels' mean.
 
-        The weight is the share of a level's estimate that comes from its own experience. The
-        variance is Rao–Blackwellised over draws from the field, and exact where it has no edges.
+        The weight is the share of a level's estimate that comes from its own experience. With
+        edges, the variance is Rao–Blackwellised over draws from the field.
         """
-        row_weight = sample.fit_weight * mean ** (2 - sample.power)
-        weight = sum_by(self.factor.codes, row_weight, self.factor.nodes)
+        size, nodes = self.factor.size, self.factor.nodes
+        weight = sum_by(self.factor.codes, sample.fit_weight * mean ** (2 - sample.power), nodes)
         solver, diagonal = self.factorised(weight), self.precision.diagonal() + weight
         variance = 1 / diagonal
         if self.tie:
@@ -198,11 +200,26 @@ class Field:
             for _ in range(_DRAWS // _DRAWS_AT_ONCE):
                 draws = solver.solve(root @ rng.standard_normal((root.shape[1], _DRAWS_AT_ONCE)))
                 variance += ((between @ draws) ** 2).sum(axis=1) / diagonal**2 / _DRAWS
-        follows = solver.solve(weight)
-        of_intercept = follows**2 / (weight @ (1 - follows))
-        levels = slice(self.factor.size)
-        deviation = np.sqrt(self.dispersion * (variance + of_intercept))
-        return np.minimum(weight * variance, 1)[levels], deviation[levels]
+        own = np.minimum(weight * variance, 1)
+        average = (np.arange(nodes) < size) / size
+        follows, with_average = solver.solve(weight), solver.solve(average)
+        of_intercept = (follows - average @ follows) ** 2 / (weight @ (1 - follows))
+        centred = np.maximum(variance - 2 * with_average + average @ with_average, 0) + of_intercept
+        widening = 1.0 if self.tie else self._error_over_ridges(weight, effects) / variance
+        return own[:size], np.sqrt(self.dispersion * centred * widening)[:size]
+
+    def _error_over_ridges(self, weight: Vector, effects: Vector) -> Vector:
+        """Each effect's mean squared error, over the dispersion, where the ridge is in doubt.
+
+        A thin book leaves it in much doubt. Each ridge counts by its normal likelihood, under a
+        flat prior on the levels' variance.
+        """
+        score = (self.ridge + weight) * effects
+        ridges = self.ridge * np.exp(_OTHER_RIDGES)[:, None]
+        variance = 1 / (ridges + weight)
+        fit = (np.log(ridges * variance) + score**2 * variance / self.dispersion).sum(axis=1)
+        chance = special.softmax(fit / 2 - _OTHER_RIDGES)
+        return chance @ (variance + (score * variance - effects) ** 2 / self.dispersion)
 
 
 def _neighbours(sites: Matrix) -> Index:

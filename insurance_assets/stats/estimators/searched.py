@@ -121,9 +121,9 @@ class Layout:
         sample, tables = problem.sample, {}
         for each in self.territories:
             mean = sample.for_buyers(found.fit.predictor(problem.columns, len(sample)))
-            weight, deviation = found.fields[each.name].posterior(sample, mean)
-            effects = found.fit.credibility[each.name][: len(each.levels)]
-            margin = critical_value(0.95) * deviation
+            nodes = found.fit.credibility[each.name]
+            weight, deviation = found.fields[each.name].posterior(sample, mean, nodes)
+            effects, margin = nodes[: len(each.levels)], critical_value(0.95) * deviation
             logs = {"relativity": effects, "lower": effects - margin, "upper": effects + margin}
             ratios = {name: np.exp(values) for name, values in logs.items()}
             tables[each.name] = pl.DataFrame({"level": each.levels, **ratios, "weight": weight})

@@ -21,7 +21,9 @@ from insurance_assets.stats.penalised.prior import claim_information, thin_level
 # The ridge on a fine step or a corner, over its lasso weight. The lasso alone puts a smooth rise
 # into a few jumps, which move when the data does.
 SMOOTHING = 10.0
-_FALSE_TABLES = 0.1  # Bonferroni's bound on the chance that noise alone opens a table
+# Bonferroni's bound on the chance that noise opens a table at one penalty. The test is repeated
+# along the path, so this is well under the one book in ten that is tolerable.
+_FALSE_TABLES = 0.025
 _MOST_LEVELS_CROSSED = 150  # past any fine factor; a wider table is one that nobody could review
 
 

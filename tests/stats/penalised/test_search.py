@@ -12,13 +12,14 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.model_selection import ShuffleSplit
 
-from benchmarks.accuracy.worlds import ORDERED, motor, territories
+from benchmarks.accuracy.worlds import motor, territories
 from insurance_assets.errors import BookError, DataError
 from insurance_assets.stats import ElasticNetGLM
 from insurance_assets.stats.design.terms import MISSING, Factor, Terms
 from insurance_assets.stats.penalised.corners import Grid, Sides
 from insurance_assets.stats.penalised.crossed import Crossed, Curvature
 
+ORDERED = ["age", "vehicle_age", "value"]
 WAYS = {"increasing": 1, "decreasing": -1}
 
 
