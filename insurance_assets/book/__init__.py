@@ -131,14 +131,15 @@ class Book(Section):
 
     @property
     def has_counts(self) -> bool:
-        on_the_row = (self.quotes, *self.perils.values())
-        return bool(self.claims) or any(section.claim_count for section in on_the_row)
+        by_peril = any(peril.claim_count for peril in self.perils.values())
+        return bool(self.claims or self.quotes.claim_count or by_peril)
 
     @property
     def has_amounts(self) -> bool:
         if self.claims:
             return bool(self.claims.amount)
-        return any(section.claim_amount for section in (self.quotes, *self.perils.values()))
+        by_peril = any(peril.claim_amount for peril in self.perils.values())
+        return bool(self.quotes.claim_amount or by_peril)
 
     @property
     def has_holdout(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -88,7 +89,7 @@ class Axis:
 
 
 def _members(names: Sequence[str], places: Index) -> list[list[str]]:
-    return [[names[k] for k in np.flatnonzero(places == band)] for band in range(places.max() + 1)]
+    return [list(compress(names, places == band)) for band in range(places.max() + 1)]
 
 
 def _group_labels(groups: Sequence[Sequence[str]]) -> list[str]:

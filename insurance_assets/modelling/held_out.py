@@ -10,7 +10,7 @@ import polars as pl
 from insurance_assets.modelling.frame import ModelFrame
 from insurance_assets.pipeline.keys import matched
 from insurance_assets.stats.actuarial import holdout
-from insurance_assets.stats.arrays import Index, Vector
+from insurance_assets.stats.arrays import Index, Vector, sum_by
 from insurance_assets.stats.dispersion import predictive
 
 MODELS = ("tariff", "uncorrected", "shapes", "flat", "current", "boosted")
@@ -78,7 +78,7 @@ class HeldOut:
         residuals, owner = weight * (self.rate - ratio[group] * mean), group
         if customers.max() + 1 < len(customers):
             pairs, pair = np.unique(customers * len(ratio) + group, return_inverse=True)
-            residuals, owner = np.bincount(pair, residuals), pairs % len(ratio)
+            residuals, owner = sum_by(pair, residuals), pairs % len(ratio)
         observed = np.bincount(owner, residuals**2)
         variance = self.dispersions["coverage"] * mean**self.power / self.size
         modelled = np.bincount(group, weight**2 * variance)

@@ -7,6 +7,7 @@ import polars as pl
 from scipy.special import log_ndtr
 
 from insurance_assets.book import Book
+from insurance_assets.book.history import peril_names
 from insurance_assets.book.premium import current_premium
 from insurance_assets.book.sources import columns_in
 from insurance_assets.errors import BookError
@@ -48,7 +49,7 @@ def build_tariff(inputs: Inputs, quotes: pl.DataFrame) -> Tariff:
             models={s.response: _model(inputs, s, layout) for s in specs(book) if s.peril == name},
             buyers=_points(buying, f"theta.{name}" if name else "theta", layout),
         )
-        for name in list(book.perils) or [None]
+        for name in peril_names(book)
     )
     conditions = [peril.covered for peril in perils if peril.covered]
     derived = _derived(book, [*factors, *(n for sql in conditions for n in columns_in(sql))])

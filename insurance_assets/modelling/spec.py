@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from insurance_assets.book import Book, Factor, Response
+from insurance_assets.book.history import peril_names
 
 Family = Literal["poisson", "gamma", "tweedie"]
 
@@ -89,8 +90,9 @@ class ModelSpec:
 
 def specs(book: Book) -> list[ModelSpec]:
     """The book's models, peril by peril."""
-    perils: list[str | None] = list(book.perils) or [None]
-    return [spec_of(book, response, peril) for peril in perils for response in book.responses]
+    return [
+        spec_of(book, response, peril) for peril in peril_names(book) for response in book.responses
+    ]
 
 
 def spec_of(book: Book, response: Response, peril: str | None = None) -> ModelSpec:

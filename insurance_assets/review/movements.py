@@ -55,7 +55,7 @@ def compare(earlier: Run | Results, later: Run | Results) -> Movements:
     for peril in dict.fromkeys([*new.book.perils, *old.book.perils]):
         states = ["present" if peril in run.book.perils else "absent" for run in (old, new)]
         if states[0] != states[1]:
-            rows.append(Movement("peril", None, peril, None, *states, peril=peril))
+            rows.append(Movement("peril", None, peril, None, states[0], states[1], peril))
     mix = mix_drift(old, new)
     rows += [
         Movement("mix", None, factor, level, f"{before:.1%}", f"{after:.1%}")

@@ -42,7 +42,7 @@ class Run:
     @property
     def mixes_code(self) -> bool:
         """Whether some of its steps were made by other code or packages than the rest."""
-        made = [self.start, *self.manifests.values()]
+        made = self.manifests.values()
         return any((m.code, m.packages) != (self.start.code, self.start.packages) for m in made)
 
     def manifest(self, asset: str) -> Manifest:

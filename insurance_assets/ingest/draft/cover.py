@@ -51,7 +51,11 @@ def guess_exposure(quotes: Roles) -> None:
 
     def fits(column: Column) -> bool:
         other = f"{names.PRICE}|sum|value|{names.word('log|ln')}|{names.PAST}"
-        return column.is_numeric and np.mean(column.numbers >= 0) > 0.9 and not column.called(other)
+        return (
+            column.is_numeric
+            and float(np.mean(column.numbers >= 0)) > 0.9
+            and not column.called(other)
+        )
 
     def is_timed(column: Column) -> bool:
         return fits(column) and _unit_by_values(column) is not None

@@ -192,11 +192,11 @@ def _outcomes(columns: Sequence[Column]) -> list[_Outcome]:
     if any(outcome.is_named for outcome in found):  # then a bare flag beside a sum is not a peril
         found = [o for o in found if o.is_named or (o.count and o.count.form != "flag")]
     named = [count for count in counts if _count_rank(count) < 2]
-    cost = next(filter(_is_named, costs), None)
-    if found and (any(outcome.is_named for outcome in found) or not (named or cost)):
+    has_cost = any(map(_is_named, costs))
+    if found and (any(outcome.is_named for outcome in found) or not (named or has_cost)):
         return found
-    if cost or (named and _count_rank(named[0]) == 0):
-        parts = _whole_cost([c for c in costs if _is_named(c)]) if cost else []
+    if has_cost or (named and _count_rank(named[0]) == 0):
+        parts = _whole_cost([c for c in costs if _is_named(c)]) if has_cost else []
         return [_Outcome(named[0] if named and _count_rank(named[0]) == 0 else None, parts)]
     perils = [c for c in counts if c.called(names.PERIL_WORDS) and c.numbers.mean() < 0.5]
     named = named or (perils if any(c.form != "flag" for c in perils) else [])

@@ -28,7 +28,8 @@ def margin_rows(keys: pl.DataFrame, measures: pl.DataFrame, file: str) -> np.nda
     gappy = [column.name for column in keys if column.has_nulls()][:_MOST_KEYS]
     if not gappy or not measures.width:
         return np.array([], int)
-    pattern = sum(keys[n].is_null().to_numpy().astype(np.int64) << i for i, n in enumerate(gappy))
+    gaps = [keys[name].is_null().to_numpy().astype(np.int64) for name in gappy]
+    pattern = np.sum([gap << place for place, gap in enumerate(gaps)], axis=0)
     marked = np.flatnonzero(pattern)
     values = np.nan_to_num(measures.to_numpy())
     patterns, which = np.unique(pattern[marked], return_inverse=True)

@@ -33,7 +33,8 @@ def read_json(data: bytes, file: str, request: Request) -> Sheet:
         limits.require_short_lines(data, file)
         limits.require_cells(lines, len(request.columns), file)
     records = enumerate(_records(data, file, request.dialect.decimal or ".", is_array))
-    batches, seen = [], set()
+    batches = []
+    seen: set[str] = set()
     faults: dict[int, str] = {}
     while batch := list(itertools.islice(records, _BATCH)):
         faults |= {i: "not a JSON object" for i, record in batch if not isinstance(record, dict)}

@@ -72,7 +72,7 @@ def _labelled(
     shown = text.replace(by_code)
     values = shown.drop_nulls().unique()
     kind = request.columns[name] if name else "any"
-    if name in request.yes:
+    if name and name in request.yes:
         use = not set(map(key, request.yes[name])).isdisjoint(map(key, values))
     elif kind == "flag":
         use = all(key(value) in FLAGS for value in values)

@@ -142,7 +142,7 @@ def _every_line(lines: pl.DataFrame) -> Finding:
     if gaps.sum():
         file = lines["file"].filter(gaps > 0)[0]
         message += f" Lines of {file} are not accounted for. Save it again as CSV or Parquet."
-    return EVERY_LINE.at_most(gaps.sum(), 0, message)
+    return EVERY_LINE.at_most(int(gaps.sum()), 0, message)
 
 
 def _read(source: SourceName, inputs: Inputs, request: Request) -> Reading:

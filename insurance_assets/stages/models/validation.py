@@ -168,5 +168,5 @@ def _beats_flat(
         )
     # What is at stake is the cost that the tariff moves between policies.
     moved = held.weight @ np.abs(held.means["tariff"] - held.means["flat"])
-    stake = moved / (held.weight @ held.means["flat"])
+    stake = float(moved / (held.weight @ held.means["flat"]))
     return BEATS_FLAT.at_most(worse, _SAME_DEVIANCE, message).staking(stake)

@@ -122,7 +122,7 @@ def _compute(inputs: Inputs) -> Output:
             trend = trend_of(then, peril)
             rate, rate_error = _trend(inputs, peril, response) if trend else (0.0, 0.0)
             months = daily.months(
-                fitted_to, claims.reported.get(response), rate, trend and trend.to
+                fitted_to, claims.reported.get(response), rate, trend.to if trend else None
             )
             if then.has_selection:
                 months = _at_buyers_level(months)
@@ -153,7 +153,7 @@ def _has_dated_claims(book: Book) -> bool:
 
 def _last_day(inputs: Inputs, ledger: Ledger) -> date:
     """The last day that the data speaks of. An as-of date may be later than the extract."""
-    book, seen = inputs.book, ledger.quotes.select(pl.col(inputs.book.quotes.dated_by))
+    book, seen = inputs.book, ledger.quotes.select(inputs.book.quotes.dated_by)
     if _has_dated_claims(book) and (moves := inputs.table("ledger", "movements")).height:
         seen = moves.select("occurred", "reported", "booked")
     last = seen.select(pl.max_horizontal(pl.all().max())).item() or date.min
@@ -180,7 +180,7 @@ def _cover(book: Book, ledger: Ledger) -> pl.DataFrame:
     """Undated claims belong to the day on which their policy began, so its cover is put there."""
     if _has_dated_claims(book):
         return ledger.table
-    start = ledger.quotes.select(pl.col(book.quotes.dated_by)).to_series()
+    start = ledger.quotes.select(book.quotes.dated_by).to_series()
     return ledger.table.with_columns(start=start, end=start)
 
 

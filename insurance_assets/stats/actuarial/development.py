@@ -76,7 +76,7 @@ class Increments:
         seen = np.cumsum(new - sum_by(self._leaves, amount, size + 1))
         usable = (seen > 1e-9 * np.abs(amount).sum()) & (np.arange(size + 1) <= self.oldest)
         earlier = np.maximum(1 - np.divide(new, seen, np.zeros(size + 1), where=usable), 0)
-        return np.cumprod(np.where(earlier < 1e-9, 0, earlier)[:0:-1])[::-1]
+        return np.cumprod(np.where(earlier < 1e-9, 0, earlier)[:0:-1], dtype=np.float64)[::-1]
 
 
 @dataclass(frozen=True)

@@ -75,7 +75,7 @@ def past_noise(actual: Vector, expected: Vector, month: Index) -> Noise:
     def fitted(design: Matrix) -> tuple[Vector, float, int]:
         slopes, _, rank, _ = np.linalg.lstsq(design * root[:, None], ratio * root)
         pearson = expected @ (ratio - design @ slopes) ** 2 * expected.sum() / max(actual.sum(), 1)
-        return slopes, float(pearson), len(ratio) - int(rank)
+        return slopes.astype(float), float(pearson), len(ratio) - int(rank)
 
     _, pearson, freedom = fitted(np.c_[np.ones(len(time)), time])
     if stats.chi2.sf(pearson, freedom) > _EVIDENCE:

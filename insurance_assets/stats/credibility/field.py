@@ -77,7 +77,7 @@ class Credibility:
             return np.where(np.arange(self.nodes) < self.size, 0.0, ridge)
         if self.sites is None:
             return np.full(self.size, ridge)
-        return ridge + tie * NEIGHBOURS * np.isnan(self.sites).any(axis=1)
+        return np.where(np.isnan(self.sites).any(axis=1), ridge + tie * NEIGHBOURS, ridge)
 
 
 @dataclass(frozen=True)

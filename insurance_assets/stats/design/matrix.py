@@ -93,7 +93,7 @@ class Design:
             self.codes, groups, dense, position[self.dense_columns[kept]], int(keep.sum())
         )
 
-    def with_column(self, values: Vector) -> Self:
+    def with_column(self, values: Vector | Index) -> Self:
         """This design with one more numeric term at the end."""
         return replace(
             self,

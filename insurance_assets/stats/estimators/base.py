@@ -35,7 +35,7 @@ class Estimator(BaseEstimator):
 
     def _begin_fit(self) -> None:
         """A fit that fails must not leave parts of two models to predict with."""
-        vars(self).pop("n_features_in_", None)
+        self.__dict__.pop("n_features_in_", None)
         check_settings(self)
 
     def _end_fit(self, frame: pl.DataFrame) -> Self:

@@ -103,7 +103,8 @@ class DoubleGLM(Model):
         categorical: Sequence[str] = (),
         confidence: float = 0.95,
     ) -> None:
-        self.family, self.mean, self.dispersion = family, mean, dispersion
+        self.family: predictive.Family = family
+        self.mean, self.dispersion = mean, dispersion
         self.link, self.power, self.method, self.errors = link, power, method, errors
         self.categorical, self.confidence = categorical, confidence
 

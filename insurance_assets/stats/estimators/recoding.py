@@ -59,7 +59,8 @@ class Groups:
 
     @classmethod
     def learn(cls, column: pl.Series, groups: Mapping[str, Collection], *, ordered: bool) -> Self:
-        levels, grouped = frames.levels_of(column), {}
+        levels = frames.levels_of(column)
+        grouped: dict[str, str] = {}
         for group, members in groups.items():
             for level in named_levels("level_groups", column.name, members, levels):
                 if grouped.setdefault(level, group) != group:

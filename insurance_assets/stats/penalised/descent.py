@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from insurance_assets.errors import FitError
-from insurance_assets.stats.arrays import Index, Mask, Vector, sum_by
+from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector, sum_by
 from insurance_assets.stats.credibility.field import Field
 from insurance_assets.stats.glm.losses import Loss, glm_loss
 from insurance_assets.stats.glm.quadratic import solve_signed_lasso
@@ -93,7 +93,9 @@ class Rows:
         kept = np.flatnonzero(weight)
         y = sum_by(first[rows], (sample.fit_weight * sample.y)[rows])[kept] / weight[kept]
         crossed = {name for pair in problem.grids for name in pair}
-        codes = {name: problem.columns[name][kept].astype(np.uint8) for name in crossed}
+        codes: dict[str, Index] = {
+            name: problem.columns[name][kept].astype(np.uint8) for name in crossed
+        }
         codes |= {name: c.codes[kept] for name, c in problem.credibility.items()}
         return cls(
             problem,
@@ -126,9 +128,10 @@ class Rows:
         """
         keep, gram = at.state.outside(pair), at.curvature.gram
         state, curvature = at.state.select(keep), at.curvature.select(keep)
-        penalty, target = self._penalty(state, alpha), at.point.gradient + gram @ at.point.coef
-        matrix = damped(curvature.gram) + penalty.quadratic
-        near = solve_signed_lasso(matrix, target[keep], penalty.l1, penalty.signs, state.coef)[0]
+        target = at.point.gradient + gram @ at.point.coef
+        l1, ridge, signs = self._weights(state, alpha)
+        matrix = damped(curvature.gram) + ridge
+        near = solve_signed_lasso(matrix, target[keep], l1, signs, state.coef)[0]
         start = Iterate(replace(state, coef=near), self.objective(state).at(near), curvature)
         return self.refit(start, alpha, rough=True).state
 
@@ -220,8 +223,9 @@ class Rows:
                 if not room:
                     continue
                 grid = problem.grids[pair]
-                sums = (grid.sums(self.design.cells(pair), values) for values in spread)
-                short = problem.threshold(grid) - grid.evidence(scores, *sums, problem.one_claim)
+                weights, squares = (grid.sums(self.design.cells(pair), each) for each in spread)
+                evidence = grid.evidence(scores, weights, squares, problem.one_claim)
+                short = problem.threshold(grid) - evidence
                 if short > 0:
                     waiting[pair] = alpha * (_WAIT if short > _FAR_SHORT else 1)
                     continue
@@ -236,11 +240,15 @@ class Rows:
         )
 
     def _penalty(self, state: State, alpha: float) -> Penalty:
+        return Penalty(*self._weights(state, alpha))
+
+    def _weights(self, state: State, alpha: float) -> tuple[Vector, Matrix, Vector]:
+        """The lasso weights, the quadratic penalty and the signs."""
         problem, strength = self.problem, alpha * self.total_weight
         signs = [problem.grids[pair].sign(corner) for pair, corner in state.corners]
         lasso = np.full(len(signs), strength * problem.l1_ratio)
         ridge = strength * problem.ridge + self.share * problem.prior
-        return Penalty(
+        return (
             np.concatenate([strength * problem.lasso, lasso]),
             np.diag(np.concatenate([ridge, SMOOTHING * lasso])),
             np.concatenate([problem.signs, signs]),

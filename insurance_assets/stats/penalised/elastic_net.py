@@ -19,7 +19,7 @@ import polars as pl
 from threadpoolctl import ThreadpoolController
 
 from insurance_assets.errors import DataError
-from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
+from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector, sum_by
 from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.glm.identify import independent_terms
 from insurance_assets.stats.glm.losses import Loss
@@ -147,7 +147,7 @@ class ElasticNet:
         full = self.sample.pooled_objective(self.design, first, slice(None))
         null, largest = self._null_model(full)
         weight = self.sample.fit_weight
-        held_weight = np.bincount(folds, weight)[labels]
+        held_weight = sum_by(folds, weight)[labels]
 
         def held_out_deviance(grid: Vector, label: int) -> Vector:
             train, test = np.flatnonzero(folds != label), np.flatnonzero(folds == label)

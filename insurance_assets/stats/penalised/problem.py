@@ -132,7 +132,7 @@ class Problem:
     @cached_property
     def lasso(self) -> Vector:
         """Each free term's lasso weight, for a penalty of one."""
-        return self.l1_ratio * self.sample.terms.penalised[self.free]
+        return np.where(self.sample.terms.penalised[self.free], self.l1_ratio, 0.0)
 
     @cached_property
     def ridge(self) -> Vector:
