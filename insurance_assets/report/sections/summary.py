@@ -194,7 +194,8 @@ def _basis(results: Results) -> list[str]:
     if results.two_costs:
         sentences.append(
             "The market's cost is a year's claims for anyone with the same factors; the buyers' "
-            f"is for those who buy. The premium is built on the {_WHOSE[book.premium.basis]} cost."
+            "is for those who buy at the average price, without a price test's discounts. "
+            f"The premium is built on the {_WHOSE[book.premium.basis]} cost."
         )
     if change.get("indicated_change") is None:
         sentences.append("With no premium in force to compare, no change is indicated.")
