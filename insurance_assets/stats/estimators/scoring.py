@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from insurance_assets.errors import BookError, DataError
@@ -78,7 +79,7 @@ class _Scorer:
         inputs.require_aligned(
             X=X, y=y, exposure=exposure, sample_weight=sample_weight, offset=offset
         )
-        model = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
+        model = estimator.steps[-1][1] if isinstance(estimator, Pipeline) else estimator
         if exposure is None:
             warn_if_exposure_mattered(model)
         rate = estimator.predict(X)
