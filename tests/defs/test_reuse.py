@@ -3,31 +3,36 @@
 import copy
 import pickle
 import shutil
-import uuid
+import tomllib
 from dataclasses import replace
 from datetime import date
 from functools import partial
-from unittest import mock
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from insurance_assets import Book, Store, graph, plots
-from insurance_assets.pipeline.execute import execute, graph_of
+from insurance_assets import Book, Store, graph
 from insurance_assets.pipeline.reuse import recipe
 from insurance_assets.pipeline.stage import Output, Stage
 from insurance_assets.pipeline.watch import watched
+from insurance_assets.simulate.history import history_book_text, simulate_history
 from insurance_assets.store import environment
-from insurance_assets.store.journal import Journal
 from insurance_assets.store.settings import differing, setting
+from tests.stored import run_into
 from tests.support import SMALL_BOOK, small_market, write_book
 from tests.toy import QUOTES, SCHEMA
 
-BASE = SMALL_BOOK | {"models": {"responses": ["pure_premium"], "folds": 2}}
+MARKET = SMALL_BOOK | {"models": {"responses": ["pure_premium"], "folds": 2}}
+HISTORY = tomllib.loads(history_book_text()) | {
+    "models": {"responses": ["pure_premium"], "folds": 2},
+    "perils": {"liability": ["TPL"], "other": {"values": ["Collision", "Glass", "Theft", "Fire"]}},
+}
 CHANGES = {
+    "models.responses": ["frequency"],
     "models.risk_loading": 0.2,
     "models.seed": 1,
+    "models.folds": 3,
     "models.l1_ratio": 0.5,
     "models.penalty_rule": "1se",
     "models.holdout": 0.3,
@@ -37,26 +42,44 @@ CHANGES = {
     "models.interactions": [["age", "region"]],
     "selection.method": "weighting",
     "selection.clip_quantile": 0.1,
-    "factors.region": {"kind": "categorical", "base": "East"},
-    "factors.age": {"kind": "ordered", "edges": [30, 50]},
+    "selection.episode_days": 300,
+    "selection.theta_by": "region",
+    "factors.region": {"kind": "categorical", "override": {"North": 2.0}},
+    "factors.age": {"kind": "ordered", "edges": [30, 50], "monotone": "increasing"},
+    "tariff.steps": "fine",
+    "tariff.challenger": True,
     "premium.fixed_expense": 40,
+    "premium.basis": "buyers",
+    "scenarios.up": {"change": 0.05},
     "quotes.customer": None,
+    "quotes.where": "age < 75",
+    "development.tail": 1.1,
+    "trend.severity": 0.1,
+    "perils.liability": {"values": ["TPL"], "large_loss_cap": 5000},
 }
+OF_HISTORY = "development", "trend", "perils"
 
 
-def run(book, store, *, fresh=False):
-    """Every stage but the two that tell of the run itself. Drawing is slow."""
-    stages = [s for s in graph.stages(book) if s.key not in ("model_change", "signoff_pack")]
-    dumped = book.model_dump(mode="json")
-    journal = Journal.open(store, str(uuid.uuid4()), dumped, graph_of(stages), fresh=fresh)
-    with mock.patch.object(plots, "png", return_value=b""):
-        return {stage.key: execute(stage, book, journal) for stage in stages}
+def run(book, store, **options):
+    """Every stage but the two that tell of the run itself."""
+    keys = [s.key for s in graph.stages(book) if s.key not in ("model_change", "signoff_pack")]
+    return run_into(store, book, *keys, **options).manifests
 
 
-def changed(folder, key):
+def written(folder, key, *, changed):
+    """The book that a key belongs to, with or without the change to it."""
     section, name = key.split(".")
-    sections = BASE | {section: BASE.get(section, {}) | {name: CHANGES[key]}}
-    return write_book(folder, *small_market(1200), **sections)
+    if section in OF_HISTORY:
+        made = simulate_history(1200)
+        sections, data = copy.deepcopy(HISTORY), (made.terms, made.movements)
+        del sections["quotes"]["path"], sections["claims"]["path"]
+    else:
+        sections, data = copy.deepcopy(MARKET), small_market(1200)
+    if section == "scenarios":
+        sections["selection"]["price_test"] = "loading"
+    if changed:
+        sections.setdefault(section, {})[name] = CHANGES[key]
+    return write_book(folder, *data, **sections)
 
 
 def results(steps):
@@ -68,27 +91,30 @@ def computed(manifests):
 
 
 @pytest.fixture(scope="module")
-def first(tmp_path_factory):
+def rerun(tmp_path_factory):
+    """Makes one change to a book that has been run, and runs it into a copy of its store."""
     folder = tmp_path_factory.mktemp("reuse")
-    store = Store(folder / "store")
-    run(write_book(folder, *small_market(1200), **BASE), store)
-    return folder, store
+
+    def after_changing(key, **options):
+        first = folder / str(key.startswith(OF_HISTORY))
+        if not first.exists():
+            run(written(folder, key, changed=False), Store(first))
+        store = shutil.copytree(first, tmp_path_factory.mktemp("rerun") / "store")
+        return run(written(folder, key, changed=True), Store(store), **options)
+
+    return after_changing
 
 
-def test_a_change_of_risk_loading_refits_no_model(first):
-    folder, store = first
-    steps = run(changed(folder, "models.risk_loading"), store)
+def test_a_change_of_risk_loading_refits_no_model(rerun):
+    steps = rerun("models.risk_loading")
     assert "prices" in computed(steps)
     assert not {key for key in computed(steps) if "/" in key or key == "experience"}
 
 
 @pytest.mark.system
 @pytest.mark.parametrize("key", CHANGES)
-def test_after_any_one_change_reuse_gives_what_a_fresh_run_does(first, tmp_path, key):
-    folder, store = first
-    book = changed(folder, key)
-    one, other = (Store(shutil.copytree(store.location, tmp_path / name)) for name in "ab")
-    assert results(run(book, one)) == results(run(book, other, fresh=True))
+def test_after_any_one_change_reuse_gives_what_a_fresh_run_does(rerun, key):
+    assert results(rerun(key)) == results(rerun(key, fresh=True))
 
 
 def leaves(value, path=()):
@@ -98,7 +124,7 @@ def leaves(value, path=()):
 
 
 BOOK = Book.model_validate(
-    BASE | {"name": "test", "factors": {"a.b": "categorical", "*": "linear"}, "perils": {}}
+    MARKET | {"name": "test", "factors": {"a.b": "categorical", "*": "linear"}, "perils": {}}
 )
 DUMPED = BOOK.model_dump(mode="json")
 
