@@ -103,7 +103,7 @@ def _require_runnable(book: Book, as_of: date | None) -> None:
                 f"[{section}] has no path. Give it one, or feed the book from an asset in a "
                 "Dagster project with build_definitions."
             )
-    if as_of and not book.quotes.date:
+    if as_of and not book.quotes.dated_by:
         raise BookError("--as-of needs the quotes' dates. Name their column as `date` in [quotes].")
 
 

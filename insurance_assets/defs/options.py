@@ -23,7 +23,7 @@ class RunOptions(dg.ConfigurableResource):
         """The as-of date that is configured, else the one in the run's tag."""
         if not (given := self.as_of or run.tags.get(AS_OF_TAG)):
             return None
-        if not book.quotes.date:
+        if not book.quotes.dated_by:
             raise BookError("An as-of date needs the quotes' dates. Name `date` in [quotes].")
         try:
             return date.fromisoformat(given)

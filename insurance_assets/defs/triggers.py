@@ -26,7 +26,7 @@ def schedule(book: Book, timing: Schedule, job: Any) -> dg.ScheduleDefinition:
         default_status=dg.DefaultScheduleStatus.RUNNING,
     )
     def on_time(context: dg.ScheduleEvaluationContext) -> dg.RunRequest:
-        if not book.quotes.date:
+        if not book.quotes.dated_by:
             return dg.RunRequest()
         return dg.RunRequest(tags={AS_OF_TAG: context.scheduled_execution_time.date().isoformat()})
 

@@ -27,3 +27,8 @@ def test_a_change_to_one_peril_is_reviewed_in_that_peril_and_in_the_total(tmp_pa
     assert moved["liability"] == moved["damage"] == 0
     assert 0 < moved[None] < 10
     command("replay", "latest")
+
+    # The history has a start of cover, and no date of quote.
+    run = command("run", str(book), "--as-of", "2024-06-30", "--until", "reconciliation").split()[1]
+    steps = command("show", "reconciliation", "--run", run, "--format", "csv")
+    assert "exposure not earned at the as-of date" in steps
