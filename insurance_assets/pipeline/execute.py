@@ -8,6 +8,7 @@ from itertools import takewhile
 from pathlib import Path, PurePosixPath
 
 import polars as pl
+from threadpoolctl import threadpool_limits
 
 from insurance_assets.book import Book
 from insurance_assets.book.urls import public_name
@@ -36,7 +37,9 @@ def graph_of(stages: Sequence[Stage]) -> dict[str, list[str]]:
 
 def compute(stage: Stage, inputs: Inputs) -> Output:
     """Run a stage's function. The warnings that it raises become notes."""
-    with warnings.catch_warnings(record=True) as caught:
+    # The matrices are small, so BLAS's threads would mostly spin, on cores that polars and the
+    # folds need.
+    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1, "blas"):
         warnings.simplefilter("always", InferenceWarning)
         output = stage.compute(inputs)
     notes = list(output.notes)

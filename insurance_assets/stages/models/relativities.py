@@ -21,6 +21,7 @@ from insurance_assets.stages.models.elastic_net import elastic_net_on
 from insurance_assets.stats.glm.bootstrap import bootstrap_inference
 from insurance_assets.stats.glm.debias import CROWDING_LIMIT, Debiased, debias, upper_bounds
 from insurance_assets.stats.glm.pivot import THIN_CLAIMS
+from insurance_assets.stats.penalised.prior import PRIOR_CLAIMS
 
 SCHEMA = pa.DataFrameSchema(
     {
@@ -170,7 +171,9 @@ def _thin(frame: ModelFrame) -> Finding:
         'or edges, or give the factor kind = "credibility".'
     )
     years = frame.detail("volumes").group_by("factor").agg(pl.sum("exposure"))["exposure"].max()
-    most = thin.group_by("factor").agg(pl.sum("exposure")).select(pl.max("exposure") / years)
+    # What is at stake is each level's share of the book, times the doubt that the prior leaves.
+    doubt = (pl.col("exposure") / (pl.col("claims") + PRIOR_CLAIMS).sqrt()).sum()
+    most = thin.group_by("factor").agg(doubt).select(pl.max("exposure") / years)
     return THIN.at_most(thin.height, 0, message).staking(most.item())
 
 

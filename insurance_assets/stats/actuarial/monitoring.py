@@ -9,7 +9,7 @@ in the model's own level, which does not average out as the months add up.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from insurance_assets.stats.arrays import Index, Matrix, Vector
 
@@ -78,13 +78,13 @@ def past_noise(actual: Vector, expected: Vector, month: Index) -> Noise:
         return slopes.astype(float), float(pearson), len(ratio) - int(rank)
 
     _, pearson, freedom = fitted(np.c_[np.ones(len(time)), time])
-    if stats.chi2.sf(pearson, freedom) > _EVIDENCE:
+    if special.chdtrc(freedom, pearson) > _EVIDENCE:
         return Noise(flat, 0.0)
     seen = np.bincount(month % 12, minlength=12)
     if seen.min() >= 2:
         slopes, left, spare = fitted(np.c_[np.eye(12)[month % 12], time])
         dispersion = max(left / spare, 1)
-        if stats.f.sf((pearson - left) / 11 / dispersion, 11, spare) < _EVIDENCE:
+        if special.fdtrc(11, spare, max(pearson - left, 0) / 11 / dispersion) < _EVIDENCE:
             excess = dispersion - 1 + dispersion / seen.mean()  # the factors have errors too
             season = np.maximum(slopes[:12] / slopes[:12].mean(), 0)
             return Noise(season, float(np.sqrt(excess / expected.mean())))
@@ -163,5 +163,5 @@ def ratio_interval(actual: Vector, expected: Vector, size: float = 1.0) -> tuple
     many times a Poisson count, which gives it the variance of a compound Poisson sum.
     """
     events = actual / size
-    lower = np.where(events > 0, stats.gamma.ppf(0.025, np.maximum(events, 1e-12)), 0)
-    return lower * size / expected, stats.gamma.ppf(0.975, events + 1) * size / expected
+    lower = np.where(events > 0, special.gammaincinv(np.maximum(events, 1e-12), 0.025), 0)
+    return lower * size / expected, special.gammaincinv(events + 1, 0.975) * size / expected

@@ -19,7 +19,7 @@ from insurance_assets.stats.glm.identify import independent_terms
 from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.glm.sandwich import critical_value, invert, two_sided
 from insurance_assets.stats.glm.solver import minimise
-from insurance_assets.stats.penalised.elastic_net import ElasticNet
+from insurance_assets.stats.penalised.elastic_net import ElasticNet, fold_threads
 from insurance_assets.stats.penalised.revalidation import Choice, Revalidation
 
 Condition = Literal["selected", "active_set"]
@@ -75,8 +75,8 @@ def conditional_tests(
     revalidation = None
     if choice and condition == "selected" and len(tested):
         revalidation = Revalidation.of(net, choice, at, coef, robust.dispersion)
-    results = np.empty((5, len(tested)))
-    for k, j in enumerate(tested):
+
+    def test(j: int) -> tuple[float, ...]:
         error = np.sqrt(targets[j] @ meat @ targets[j])
         z, direction = targets[j] @ statistic / error, meat @ targets[j] / error
         watched = np.arange(len(coef)) == j if condition == "selected" else l1 > 0
@@ -84,11 +84,14 @@ def conditional_tests(
         up = z + lasso.follow(direction, watched, _REACH + max(-z, 0))
         region = np.vstack([down[:, ::-1], up])
         if revalidation:
-            region = revalidation.narrow(region, z, int(j), direction)
+            region = revalidation.narrow(region, z, j, direction)
         lower, upper, p_value = truncated_normal_test(z, region, confidence)
         unit = error / net.sample.terms.terms[positions[j]].scale
-        results[:, k] = z * unit, unit, lower * unit, upper * unit, p_value
-    return Tests(positions[tested], *results)
+        return z * unit, unit, lower * unit, upper * unit, p_value
+
+    with fold_threads(len(net.sample)) as pool:
+        results = np.reshape(list(pool.map(test, tested)), (len(tested), 5))
+    return Tests(positions[tested], *results.T)
 
 
 def refit_tests(sample: Sample, selected: Mask, confidence: float) -> Tests:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from scipy import special, stats
+from scipy import special
 
 from insurance_assets.stats.arrays import Index, Mask, Vector, sum_by
 from insurance_assets.stats.design.terms import Number
@@ -171,5 +171,7 @@ def _returns(stamp: Vector, sold: Mask, day: Vector, lags: tuple[int, int]) -> E
     size = excess * sold[start[returned & sold]].mean() / sold.sum()
     if size < _LEAST_RENEWED:
         return Evidence()
-    p_value = stats.hypergeom.sf(after_sale - 1, sales + others, after_sale + after_other, sales)
+    from scipy.stats import hypergeom  # half a second to import, and seldom needed
+
+    p_value = hypergeom.sf(after_sale - 1, sales + others, after_sale + after_other, sales)
     return Evidence(float(p_value), float(size))
