@@ -36,10 +36,10 @@ class Fitted:
     remark: str = ""
 
 
-def _folds(split: Split) -> list[tuple[np.ndarray, np.ndarray]]:
+def _folds(split: Split, every_fold: bool = False) -> list[tuple[np.ndarray, np.ndarray]]:
     """On which a peer tunes itself."""
     folds = list(KFold(_FOLDS, shuffle=True, random_state=0).split(split.training["claims"]))
-    return folds[: math.ceil(_ENOUGH_TO_JUDGE / len(folds[0][1]))]
+    return folds if every_fold else folds[: math.ceil(_ENOUGH_TO_JUDGE / len(folds[0][1]))]
 
 
 def flat(split: Split) -> Fitted:
@@ -69,7 +69,7 @@ def ours(split: Split, steps: str, tables: int) -> Fitted:
     return Fitted(rate, found.table.height, f"{found.details['tables'].height} two-way tables")
 
 
-def lightgbm(split: Split) -> Fitted:
+def lightgbm(split: Split, every_fold: bool = False) -> Fitted:
     """Cross-validation chooses the leaves and the rounds. A postcode enters as its coordinates."""
     import lightgbm as lgb
 
@@ -91,7 +91,7 @@ def lightgbm(split: Split) -> Fitted:
             _BOOSTING | {"num_leaves": leaves},
             lgb.early_stopping(_PATIENCE, False, False),
         )
-        losses = lgb.cv(settings, data, _MOST_ROUNDS, _folds(split), callbacks=[stop])[
+        losses = lgb.cv(settings, data, _MOST_ROUNDS, _folds(split, every_fold), callbacks=[stop])[
             "valid poisson-mean"
         ]
         tried.append((losses[-1], leaves, len(losses)))

@@ -8,6 +8,7 @@ from importlib import import_module
 
 PARTS = (
     "elastic_net",
+    "searched",
     "boulevard",
     "double_glm",
     "scale",
