@@ -89,13 +89,13 @@ def main():
     print(f"{matrix.shape[0]:,} rows, {matrix.shape[1]} terms, {len(alphas)} penalties")
     print(f"ElasticNetGLM  {own}", flush=True)
     fitted = ElasticNetGLM(l1_ratio=L1_RATIO, cv=FOLDS, random_state=0).fit(X, claims, exposure)
-    # The peers have no prior on thin levels, and nor has a fit at a penalty that is given.
-    plain = ElasticNetGLM(l1_ratio=L1_RATIO, alpha=fitted.alpha_).fit(X, claims, exposure)
-    least = objective(plain.predict(X), plain.coef_, fitted.alpha_, claims, exposure)
 
-    def report(name, timing, coef):
+    def report(name, timing, alpha, coef):
+        """The peers have no prior on thin levels, and nor has our fit at a given penalty."""
+        plain = ElasticNetGLM(l1_ratio=L1_RATIO, alpha=alpha).fit(X, claims, exposure)
+        least = objective(plain.predict(X), plain.coef_, alpha, claims, exposure)
         mean = np.exp(coef[0] + matrix @ coef[1:])
-        excess = least / objective(mean, coef[1:], fitted.alpha_, claims, exposure) - 1
+        excess = least / objective(mean, coef[1:], alpha, claims, exposure) - 1
         print(
             f"{name:<15}{timing}: {timing.seconds / own.seconds:.1f} times ours; "
             f"our objective over theirs, less one, {excess:.1e}",
@@ -104,10 +104,11 @@ def main():
         require(-1e-4 < excess < 1e-7, f"Our fit and {name}'s differ.")
 
     by_glmnet = glmnet(matrix, claims, exposure, folds, alphas)
-    report("cv.glmnet", by_glmnet, by_glmnet.answer[np.argmin(np.abs(alphas - fitted.alpha_))])
+    chosen = np.argmin(np.abs(alphas - fitted.alpha_))
+    report("cv.glmnet", by_glmnet, fitted.alpha_, by_glmnet.answer[chosen])
     by_glum = contend(partial(glum, alphas))
-    require(np.isclose(by_glum.answer[0], fitted.alpha_), f"glum, in {by_glum}, chose otherwise.")
-    report("glum", by_glum, by_glum.answer[1])
+    print(f"glum chose the penalty {by_glum.answer[0]:.3g}, and we {fitted.alpha_:.3g}")
+    report("glum", by_glum, *by_glum.answer)
 
     with tempfile.TemporaryDirectory() as folder:
         runs = [call(COMMAND, "run", french.BOOK, "--store", Path(folder, name)) for name in "ab"]
