@@ -22,6 +22,10 @@ def note(text: str) -> None:
     click.echo(printable(text), err=True)
 
 
+def note_progress(line: str) -> None:
+    note(f"    ... {line}")
+
+
 def cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:,.2f}" if 1000 <= abs(value) < 1e15 else f"{value:.5g}"

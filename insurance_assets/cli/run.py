@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 from insurance_assets.cli.options import store_option
-from insurance_assets.cli.output import note
+from insurance_assets.cli.output import note, note_progress
 
 if TYPE_CHECKING:
     from insurance_assets.store import Manifest, Run
@@ -52,7 +52,15 @@ def run_book(
         from insurance_assets.defs.launch import launch
         from insurance_assets.store import Store
 
-    made = launch(Path(book), Store(store), as_of=as_of, until=until, fresh=fresh, on_step=_report)
+    made = launch(
+        Path(book),
+        Store(store),
+        as_of=as_of,
+        until=until,
+        fresh=fresh,
+        on_step=_report,
+        on_progress=note_progress,
+    )
     _attention(made)
     return made
 

@@ -18,6 +18,7 @@ from insurance_assets.pipeline.execute import SOURCES, execute, graph_of
 from insurance_assets.pipeline.guards import ONE_VERSION, SCHEMA
 from insurance_assets.pipeline.reuse import definition
 from insurance_assets.pipeline.stage import Stage
+from insurance_assets.progress import phase, sent_to
 from insurance_assets.store import Manifest, Store
 from insurance_assets.store.journal import Journal, newest
 from insurance_assets.store.settings import mask_urls, without_secrets
@@ -94,7 +95,8 @@ class BookAssets:
         )
         def step(context: dg.AssetExecutionContext, **supplied: Any) -> Iterator[Any]:
             try:
-                manifest = execute(stage, self.book, self._journal(context), supplied, version)
+                with sent_to(context.log.info), phase(stage.key):
+                    manifest = execute(stage, self.book, self._journal(context), supplied, version)
             except InsuranceAssetsError as error:
                 raise _failure(error) from None
             if manifest.error:

@@ -1,6 +1,7 @@
 """Running a book's job from the command line."""
 
 import json
+import logging
 import threading
 import uuid
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ from insurance_assets.defs.home import BOOK_TAG, open_instance, quick_event_logs
 from insurance_assets.defs.options import AS_OF_TAG, options_key
 from insurance_assets.errors import BookError, InsuranceAssetsError, StoreError, suggestion
 from insurance_assets.pipeline.execute import graph_of
+from insurance_assets.progress import sent_to
 from insurance_assets.store import Manifest, Run, Store
 from insurance_assets.store.journal import Journal, ancestors
 from insurance_assets.store.settings import without_secrets
@@ -37,6 +39,7 @@ def launch(
     until: str | None = None,
     fresh: bool = False,
     on_step: Callable[[Manifest], None] = lambda manifest: None,
+    on_progress: Callable[[str], None] = lambda line: None,
 ) -> Run:
     """Materialise a book's graph, or one asset and its ancestors. Raises if the run fails."""
     book = Book.load(path)
@@ -56,7 +59,7 @@ def launch(
     with (
         reporting(),
         open_instance(store) as instance,
-        _watching(instance, store, book, token, on_step),
+        _watching(instance, store, book, token, on_step, on_progress),
     ):
         if on_cluster():
             # Workers get the book as it is now, whatever then happens to its file.
@@ -67,7 +70,7 @@ def launch(
                 run_id, events = result.run_id, result.all_events
         else:
             job_def = build_definitions(book, store).resolve_job_def(job_name(book))
-            with quick_event_logs(store, token):
+            with quick_event_logs(store, token), sent_to(on_progress):
                 outcome = job_def.execute_in_process(instance=instance, run_id=token, **options)
             run_id, events = outcome.run_id, outcome.all_events
 
@@ -123,18 +126,25 @@ def _watching(
     book: Book,
     token: str,
     on_step: Callable[[Manifest], None],
+    on_progress: Callable[[str], None],
 ) -> Iterator[None]:
-    """Report each manifest as it reaches the store, from whichever machine."""
+    """Report each manifest as it reaches the store, and what workers log of their progress."""
     ended = threading.Event()
 
     def watch() -> None:
         runs: list[dg.DagsterRun] = []
         seen: set[str] = set()
-        last_look = False
+        cursor, last_look = None, False
         while not last_look:
             last_look = ended.wait(0.5)
             with suppress(StoreError, SQLAlchemyError):  # the run itself reports these
                 runs = runs or list(instance.get_runs(dg.RunsFilter(tags={_LAUNCH_TAG: token})))
+                if runs and on_cluster():
+                    logged = instance.get_records_for_run(runs[0].run_id, cursor)
+                    cursor = logged.cursor
+                    for entry in (record.event_log_entry for record in logged.records):
+                        if not entry.is_dagster_event and entry.level == logging.INFO:
+                            on_progress(entry.user_message)
                 for manifest in store.steps(book.name, runs[0].run_id).values() if runs else ():
                     if manifest.path not in seen:
                         seen.add(manifest.path)
