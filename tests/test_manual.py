@@ -86,3 +86,11 @@ def test_links_lead_to_files_and_headings(page):
 def test_the_readme_leads_to_every_page():
     readme = PAGES[0].read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+@pytest.mark.parametrize("name", ["methods.md", "architecture.md"])
+def test_the_modules_that_are_named_exist(name):
+    folders = ROOT / "insurance_assets", ROOT / "tests"
+    modules = [path.as_posix() for folder in folders for path in folder.rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / name).read_text("utf-8"))
+    assert [each for each in named if not any(m.endswith(f"/{each}") for m in modules)] == []
