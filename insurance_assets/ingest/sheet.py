@@ -120,6 +120,11 @@ def fold(text: str) -> str:
     return unicodedata.normalize("NFKC", tidy(text)).casefold()
 
 
+def without_accents(text: str) -> str:
+    """Text in which é is e."""
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+
+
 def column_key(name: str) -> str:
     """Headers are looser than levels: "Quote Id" is quote_id."""
     return re.sub(r"[ _]", "", fold(name))

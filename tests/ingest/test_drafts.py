@@ -1,5 +1,6 @@
 """One simulated portfolio, extracted in many shapes and languages, is drafted as it should be."""
 
+import re
 import tomllib
 from datetime import date
 
@@ -11,8 +12,10 @@ from insurance_assets.book import Book
 from insurance_assets.ingest.draft.writing import draft_book
 from insurance_assets.ingest.leakage import gives_claims_away, rules_claims_out
 from insurance_assets.stages.data import hindsight
+from insurance_assets.tariff.exports.sql import to_sql
 from tests.ingest.reading import write_sqlite
 from tests.support import run_stages, write_book
+from tests.tariff.engines import assert_same_prices, in_duckdb, operand_rows, rated_on
 
 C = pl.col
 
@@ -54,6 +57,8 @@ ROWS, CLAIMS = portfolio()
 YEARS = (C("days") / 365).round(4)
 HINDSIGHT = {"k1": C("n") > 0, "k2": C("cost") / C("n"), "k3": (C("nFire") > 0).cast(int)}
 HINDSIGHT["k4"] = pl.when(C("n") > 0).then(pl.lit("closed")).otherwise(pl.lit("none open"))
+STOPPED = pl.when(C("days") < 365).then("end")
+STATE = pl.when(C("days") < 365).then(pl.lit("Cancelled")).otherwise(pl.lit("Expired"))
 
 # The columns, the keys that the draft must have, and its factors.
 EXTRACTS = {
@@ -112,10 +117,24 @@ EXTRACTS = {
     "dutch, with a cancellation date": (
         {"nr": C("row") * 37 + 11, "ingangsdatum": "start", "leeftijd": "age", "premie": "value"}
         | {"einddatum": C("start") + pl.duration(days=365), "policies_in_force": C("row") % 3 + 1}
-        | {"royementsdatum": pl.when(C("days") < 365).then("end")}
+        | {"royementsdatum": STOPPED}
         | {"aantal_schades": "n", "schadelast": "cost"},
         {"end": "cover_end", "exposure": None, "claim_amount": "schadelast", "price": "premie"},
         ["leeftijd", "policies_in_force"],
+    ),
+    "a policy system's own names, status, tax and commission": (
+        {"EffDt": "start", "ExpDt": C("start") + pl.duration(days=365), "CancDt": STOPPED}
+        | {"PolStatus": STATE, "MaritalStatus": "area", "GWP": "value", "BldgSI": C("value") * 500}
+        | {"T1": (C("value") * 0.12).round(2), "Commission": C("value") * (C("row") % 3 + 1) / 10}
+        | {"NumClms": "n", "Incurred": "cost", "PriceTestPct": C("row") % 5 * 5 - 10},
+        {"end": "cover_end", "price": "GWP"},
+        ["MaritalStatus", "BldgSI"],
+    ),
+    "a cancellation that only the status names": (
+        {"from": "start", "to": C("start") + pl.duration(days=365), "d3": STOPPED, "s": STATE}
+        | {"age": "age", "n_claims": "n", "incurred": "cost"},
+        {"end": "cover_end"},
+        ["age"],
     ),
     "paid and reserved, and a history that counts this year": (
         {"exposure": YEARS, "age": "age", "n_claims": "n", "paid": C("cost") * 0.75}
@@ -181,7 +200,36 @@ def test_terms_with_a_file_of_movements(tmp_path):
     }
     assert book["perils"] == {"theft": ["Theft"], "other": ["Glass", "Fire"]}
     assert (book["quotes"]["customer"], list(book["factors"])) == ("police", ["age"])
+    text = (tmp_path / "book.toml").read_text()
+    filled_in = re.sub(r"(?m)^# (\[|\w+ = Y)", r"\1", text).replace("YYYY-MM-DD", "2025-01-01")
+    edited = Book.model_validate(tomllib.loads(filled_in))
+    assert edited.development.as_at == edited.trend.to == date(2025, 1, 1)
     assert_runs_on_every_claim(tmp_path)
+
+
+def test_what_is_left_out_says_what_it_might_be(tmp_path):
+    rows = {"from": "start", "to": C("start") + pl.duration(days=365), "d3": STOPPED}
+    ROWS.select("age", **rows, PriceTestPct=C("row") % 5, claims="n").write_csv(tmp_path / "q.csv")
+    assert "price" not in drafted(tmp_path, "q.csv")["quotes"]
+    text = (tmp_path / "book.toml").read_text()
+    assert f'"d3": a date within {(ROWS["days"] < 365).sum():,} terms; if cover stopped' in text
+    assert '"PriceTestPct": it may suit [selection] instruments' in text
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d-%b-%y"])
+def test_an_age_turns_on_the_birthday_and_can_be_exported(form, tmp_path):
+    to_go = C("row") % 90 - 45  # days from the start of cover to the birthday
+    anniversary = C("start").dt.offset_by(pl.format("-{}y", "age"))
+    born = (anniversary + pl.duration(days=to_go)).dt.strftime(form)
+    rows = ROWS.cast({"row": int})
+    rows.select("start", "end", dob=born, claims="n").write_csv(tmp_path / "q.csv")
+    sql = drafted(tmp_path, "q.csv")["derived"]["age"]
+    quotes = run_stages(Book.load(tmp_path))["quotes"].table
+    expected = rows.select(C("age") - (to_go > 0)).to_series().to_list()
+    assert quotes.select(pl.sql_expr(sql)).to_series().to_list() == expected
+    tariff = rated_on(sql.replace('"start"', "d").replace('"dob"', "e"))
+    risks = operand_rows()
+    assert_same_prices(in_duckdb(to_sql(tariff, "run")[0], risks).sort("id"), tariff.score(risks))
 
 
 def test_a_claim_s_reserve_is_added_to_what_was_paid(tmp_path):

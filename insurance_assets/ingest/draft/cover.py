@@ -1,4 +1,4 @@
-"""Guessing who bought, at what price, and how long they were on risk."""
+"""Guessing when each row was on risk, and for how long."""
 
 import itertools
 
@@ -6,12 +6,10 @@ import numpy as np
 
 from insurance_assets.ingest.draft import names
 from insurance_assets.ingest.draft.plan import Guess, Plan, Roles, in_sql
-from insurance_assets.ingest.draft.survey import Column
-from insurance_assets.ingest.parsing.words import is_among
+from insurance_assets.ingest.draft.survey import MOSTLY, NEARLY_ALL, Column
 
-_MOST_STATUSES = 12
-_NEARLY_ALL = 0.98
 _FULL_TERMS = 0.1  # the least share of rows that run a whole year, where values alone must tell
+_PAST_A_YEAR = 400  # whole numbers above this count policies, and not days of one
 _SURE = 4.0  # standard errors, which chance will not reach among a few hundred columns
 _PROPORTIONAL = 0.7, 1.3  # the power of exposure that claims may follow; short terms claim more
 
@@ -39,7 +37,7 @@ def guess_term(quotes: Roles) -> None:
 def _as_term(start: Column, end: Column) -> float:
     """How like the ends of a term two dates are; 0 if they cannot be."""
     days = (end.array - start.array)[end.filled]
-    if len(days) < _NEARLY_ALL * start.filled.sum() or not np.mean(days >= 0) >= _NEARLY_ALL:
+    if len(days) < NEARLY_ALL * start.filled.sum() or not np.mean(days >= 0) >= NEARLY_ALL:
         return 0
     yearly = float(np.mean((days >= 364) & (days <= 366)))
     named = start.called(names.START) + end.called(names.END)
@@ -53,12 +51,16 @@ def guess_exposure(quotes: Roles) -> None:
         other = f"{names.PRICE}|sum|value|{names.word('log|ln')}|{names.PAST}"
         return (
             column.is_numeric
-            and float(np.mean(column.numbers >= 0)) > 0.9
+            and float(np.mean(column.numbers >= 0)) > MOSTLY
             and not column.called(other)
         )
 
     def is_timed(column: Column) -> bool:
         return fits(column) and _unit_by_values(column) is not None
+
+    def is_size(column: Column) -> bool:
+        is_number = fits(column) and column.form == "number"
+        return is_number and (not column.is_whole or column.numbers.max() > _PAST_A_YEAR)
 
     quotes.seek("exposure", is_timed, names.EXPOSURE)
     # In whole numbers, "exp" is as often a driver's experience; and beside the dates of a term,
@@ -69,11 +71,7 @@ def guess_exposure(quotes: Roles) -> None:
     )
     quotes.seek("exposure", is_timed, names.MAYBE_EXPOSURE, why="from its name and values")
     if "start" not in quotes.keys:
-        quotes.seek(
-            "exposure",
-            lambda c: fits(c) and c.form == "number" and (not c.is_whole or c.numbers.max() > 400),
-            names.SIZE,
-        )
+        quotes.seek("exposure", is_size, names.SIZE)
         quotes.seek(
             "exposure",
             lambda c: is_timed(c) and c.distinct > 3 and _unit_by_values(c) != "months",
@@ -121,17 +119,31 @@ def guess_cancellation(plan: Plan) -> None:
     if "exposure" in quotes.keys or "start" not in quotes.keys:
         return
     start, end = quotes.columns["start"], quotes.columns["end"]
-    for column in quotes.free:
-        if column.form == "date" and column.called(names.CANCELLED) and column.filled.any():
-            early = (start.array <= column.array) & (column.array < end.array)
-            if early.any():
-                stop, term = in_sql(column), in_sql(end)
-                sql = f"CASE WHEN {stop} < {term} THEN {stop} ELSE {term} END"
-                name = plan.derive("cover_end", sql, f"{end.name}, or {column.name} if earlier")
-                why = f"{early.sum():,} policies end early"
-                quotes.keys["end"] = Guess(name, why, is_doubt=True)
-                quotes.take(column)
-                return
+    early = {
+        column: count
+        for column in quotes.free
+        if column.form == "date"
+        and (count := np.sum((start.array <= column.array) & (column.array < end.array)))
+    }
+    named = [column for column in early if column.called(names.CANCELLED)]
+    if found := named or [column for column in early if _goes_with_cancelled(column, quotes)]:
+        stop, term = in_sql(found[0]), in_sql(end)
+        sql = f"CASE WHEN {stop} < {term} THEN {stop} ELSE {term} END"
+        name = plan.derive("cover_end", sql, f"{end.name}, or {found[0].name} if earlier")
+        quotes.keys["end"] = Guess(name, f"{early[found[0]]:,} terms end early", is_doubt=True)
+        quotes.take(found[0])
+        return
+    for column, count in early.items():
+        if NEARLY_ALL * column.filled.sum() <= count < len(column.text) / 2:
+            why = f"a date within {count:,} terms; if cover stopped then, derive end from it"
+            plan.left_out[column.name] = why
+            quotes.take(column)
+
+
+def _goes_with_cancelled(day: Column, quotes: Roles) -> bool:
+    """Whether a date is given only on rows whose status says that they were cancelled."""
+    statuses = (column.values_on(day.filled) for column in quotes.free if column.may_be_status)
+    return any(names.share_matching(names.CANCELLED, values) == 1 for values in statuses)
 
 
 def _unit_by_values(column: Column) -> str | None:
@@ -153,84 +165,3 @@ def time_on_risk(quotes: Roles) -> np.ndarray | None:
     if "start" in columns:
         return np.nan_to_num(columns["end"].array - columns["start"].array)
     return None
-
-
-def guess_sale(quotes: Roles, claimed: np.ndarray | None) -> None:
-    """The flags of a quote log. One under which unsold rows have claims is something else."""
-
-    def sells(column: Column, sold: np.ndarray) -> bool:
-        if column.form != "flag" or column.called(names.PAST):
-            return False
-        if claimed is None or not claimed.any():
-            return True
-        return bool(np.mean(sold[claimed]) >= _NEARLY_ALL - 0.03)
-
-    quotes.seek("lapsed", lambda c: sells(c, ~c.filled), names.LAPSED)
-    exposure = time_on_risk(quotes)
-    if "lapsed" not in quotes.keys:
-        quotes.seek("bound", lambda c: sells(c, c.filled), names.BOUND)
-        if exposure is not None:
-            # Any column that is filled in after the sale marks exposure too, so names come first.
-            quotes.seek(
-                "bound",
-                lambda c: _marks(c, exposure > 0),
-                names.STATUS,
-                "",
-                why="it marks exposure",
-            )
-    if flag := quotes.columns.get("bound") or quotes.columns.get("lapsed"):
-        if yes := _yes(flag, exposure):
-            quotes.keys["yes"] = Guess(yes, "all else means no")
-        quotes.seek(
-            "declined", lambda c: c.form == "flag" and not c.called(names.PAST), names.DECLINED
-        )
-    elif (column := quotes.columns.get("exposure")) and np.mean(~column.filled) > 1 - _NEARLY_ALL:
-        why = f"{np.sum(~column.filled):,} rows have no exposure"
-        quotes.keys["where"] = Guess(f"{in_sql(column)} > 0", why, is_doubt=True)
-    quotes.seek("renewal", lambda c: c.form == "flag", names.RENEWAL)
-    quotes.seek("price", is_price, "final|quoted|offer", "^(annual_|gross_)?(premium|price)$", ".")
-
-
-def sold_rows(quotes: Roles) -> np.ndarray | None:
-    """Which rows are policies, if some are not."""
-    column = quotes.columns.get("bound") or quotes.columns.get("lapsed")
-    if column is None:
-        return None
-    yes = quotes.keys.get("yes")
-    marked = is_among(column.text, yes.value).to_numpy() if yes else column.filled
-    return marked if "bound" in quotes.keys else ~marked
-
-
-def is_price(column: Column) -> bool:
-    """Whether a column is a premium, and not the price of a car."""
-    is_premium = column.called(names.PRICE) and not column.called(names.VEHICLE)
-    return column.form == "number" and is_premium
-
-
-def follows(column: Column, event: np.ndarray) -> bool:
-    """Whether a column is filled on nearly all the rows with an event, and nearly none without."""
-    if event.all() or not event.any():
-        return False
-    return bool(column.filled[event].mean() > 0.9 and column.filled[~event].mean() < 0.01)
-
-
-def _marks(column: Column, event: np.ndarray) -> bool:
-    """Whether a flag, or a status such as Sold, picks out the rows with an event."""
-    if column.form == "flag":
-        return follows(column, event)
-    if column.form != "text" or column.distinct > _MOST_STATUSES or event.mean() > 0.95:
-        return False
-    marked = is_among(column.text, _values_on(column, event)).to_numpy()
-    return bool(event.any() and marked[event].mean() > 0.99 and marked[~event].mean() < 0.05)
-
-
-def _yes(column: Column, exposure: np.ndarray | None) -> list[str]:
-    """What means yes in a status, or in a flag that is left empty for no."""
-    if column.form == "text" and exposure is not None:
-        return _values_on(column, exposure > 0)
-    never_no = column.text.has_nulls() and column.filled.sum() == column.text.count()
-    return _values_on(column, column.filled) if never_no else []
-
-
-def _values_on(column: Column, rows: np.ndarray) -> list[str]:
-    return column.text.filter(rows).drop_nulls().unique().sort().to_list()

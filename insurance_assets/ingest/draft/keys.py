@@ -6,12 +6,11 @@ import numpy as np
 
 from insurance_assets.ingest.draft import names
 from insurance_assets.ingest.draft.plan import Guess, Roles
-from insurance_assets.ingest.draft.survey import Column
+from insurance_assets.ingest.draft.survey import NEARLY_ALL, Column
 from insurance_assets.ingest.sheet import column_key
 
 _MOST_ROWS_EACH = 50  # a value with more rows than this, on average, is a group and not a person
-_MOST_PERIODS = 40
-_NEARLY_ALL = 0.98
+_MOST_PERIODS = 40  # ten years of quarters
 
 
 def guess_join(quotes: Roles, claims: Roles) -> None:
@@ -107,7 +106,7 @@ def _is_panel(column: Column, quotes: Roles) -> bool:
     sharing = np.bincount(column.codes).astype(float)
     pairs = np.sum(sharing * (sharing - 1) / 2)
     return any(
-        rows - column.pairs_with(period) < (1 - _NEARLY_ALL) * min(pairs / period.distinct, rows)
+        rows - column.pairs_with(period) < (1 - NEARLY_ALL) * min(pairs / period.distinct, rows)
         for period in periods
     )
 
@@ -116,7 +115,7 @@ def _second_id(first: Column, quotes: Roles, claims: Roles) -> tuple[Column, Col
     """A column of both files, such as the year, that tells apart the rows of a repeated id."""
     for a, b in itertools.product(quotes.free, claims.free):
         alike = _same_name(a, b) or (a.called(names.YEAR) and b.called(names.YEAR))
-        if a is not first and alike and first.pairs_with(a) >= _NEARLY_ALL * len(a.text):
+        if a is not first and alike and first.pairs_with(a) >= NEARLY_ALL * len(a.text):
             return a, b
     return None
 

@@ -4,12 +4,14 @@ Each is a pattern for a name in lower case, without accents, and with _ between 
 """
 
 import re
-import unicodedata
+from collections.abc import Sequence
+
+from insurance_assets.ingest.sheet import without_accents
 
 
 def plain(name: str) -> str:
     """A name as the patterns expect it: "Nb Sinistres" and NbSinistres are nb_sinistres."""
-    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name))
+    bare = without_accents(name)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", "_", bare)
     return re.sub(r"[\W_]+", "_", spaced).strip("_").lower()
 
@@ -17,6 +19,11 @@ def plain(name: str) -> str:
 def word(choices: str) -> str:
     """A pattern for any of these as a whole word."""
     return f"(^|_)({choices})(_|$)"
+
+
+def share_matching(pattern: str, texts: Sequence[str]) -> float:
+    """The share of these names or labels that a pattern matches; 0 if there are none."""
+    return sum(bool(re.search(pattern, plain(text))) for text in texts) / max(len(texts), 1)
 
 
 _NUMBER = "(id|no|n|nr|num|number|numero|nummer|ref|reference|key)"
@@ -47,13 +54,15 @@ EXPOSURE = (
 SIZE = "^(insured|holders|policies|duration|duree|dauer|laufzeit|weights?)$"
 MAYBE_EXPOSURE = f"{SIZE}|^(years|term)$|days|jours|tage|months|mois|monate"
 DAYS, MONTHS = "day|jour|tage|dias", "month|mois|monat"
-START = "start|incept|begin|beg$|ef+e[ct]|debut|ingang|decorr|last_renewal|" + word(
-    "from|von|ab|deb|eff|inicio"
+START = "start|incep|begin|beg$|ef+e[ct]|debut|ingang|decorr|last_renewal|" + word(
+    "(valid|cover|date)?from|von|ab|deb|eff|inicio"
 )
 END = "expir|ablauf|echeance|next_renewal|ende$|^eind|vencim|scadenz|" + word(
-    "end|to|until|fin|bis|exp|stop"
+    "(cover|policy|pol)?end(date|dt)?|(valid|cover|date)?to|todate|until|(date)?fin|bis|exp|stop"
 )
-CANCELLED = "cancel|terminat|laps|resili|storn|annul|anulac|royement"
+CANCELLED = "cancel|terminat|laps|resili|storn|annul|anulac|royement|" + word(
+    "canc|cancd|canx|cnx|cxl|cncl|ceased?"
+)
 QUOTED = "quot|devis|angebot"
 BIRTH, LICENCE = "birth|dob|naiss|geb(urt|_|$)|nacim", "licen|permis|fu(e)?hrerschein"
 AGE = "^(driv(er)?_?)?(age|alter)(_(conducteur|vn))?$"
@@ -70,10 +79,17 @@ BOUND = (
 DECLINED = "declin|refus|abgelehnt"
 RENEWAL = "^(is_)?(renewal|renouvellement|verla(e)?ngerung)"
 STATUS = "status|statut|outcome|result"
+# These are a status column's values, not its name.
+POLICY_STATE = f"{CANCELLED}|expir|in_?force|on_risk|en_cours|" + word(
+    "live|(in)?active|renewed|void|ntu|actif|aktiv|gekundigt"
+)
 PRICE = (
     "^(?!.*(freq|pay|method))(.*(premium|price|pra(e)?mie|beitrag|cotis)|.*"
     + word("prem|gwp|prime|prima|premi[eoa]|skladka")
     + ")"
+)
+PART_OF_PRICE = word(
+    "commiss?ions?|brokerage|courtage|ipt|levy|insurance_tax|tax_(amount|amt)|versicherungs?steuer"
 )
 VEHICLE = "veh|car|list|neuf"
 
@@ -121,6 +137,6 @@ CODE = (
 )
 SCALE = "bonus|malus|" + word("bm|ncd|ncb")
 FOLLOWS_PRICE = "rank|competitor|" + word("position")
-INSTRUMENT = "loading|rate_review|price_test"
+INSTRUMENT = "loading|rate_review|(price|prem|premium|rate)_?test|test_(arm|cell|group)"
 LONGITUDE, LATITUDE = "^(lon|long|lng|longitude)$", "^(lat|latitude)$"
 SPLIT = "^(fold|split|set|sample|train|test|learn|holdout)$"

@@ -18,11 +18,16 @@ from insurance_assets.ingest.parsing.numbers import as_floats, scan_numbers
 from insurance_assets.ingest.parsing.trimmings import empty_rows, says_total
 from insurance_assets.ingest.sheet import Request, Sheet, column_key, empty_file
 
+MOSTLY = 0.9  # a column is what this share of it is; the rest may be words such as "unknown"
+NEARLY_ALL = 0.98  # a rule holds if it holds this often: an extract has a few bad or repeated rows
+
 _MAX_ROWS = 1_000_000  # enough to see a rare peril
-_MOSTLY = 0.9
-_UNIQUE = 0.98  # an extract may repeat a few rows
-_FOOT_ROWS = 3
+_RUN_ROWS = 100  # rows are sampled in runs, so that a customer's stay together
+_GLANCE = 1000  # enough cells to show a column's form
+_FOOT_ROWS = 3  # a total, with a note or a count of rows under it
 _MOST_SPELLINGS = 12  # of yes and no
+_MOST_STATUSES = 12  # more than the states that a quote or a policy passes through
+_MOST_COMPARED = 10_000  # past this many labels, a few spellings more or less decide nothing
 
 Form = Literal["flag", "number", "date", "text"]
 
@@ -72,7 +77,12 @@ class Column:
     def is_unique(self) -> bool:
         """Whether nearly every row has its own value, as with an id."""
         fit = self.form == "text" or self.is_whole
-        return fit and self.distinct >= _UNIQUE * self.text.count() and self.distinct > 2
+        return fit and self.distinct >= NEARLY_ALL * self.text.count() and self.distinct > 2
+
+    @property
+    def may_be_status(self) -> bool:
+        """Whether it has a few words, such as Sold, Live and Cancelled."""
+        return self.form == "text" and self.distinct <= _MOST_STATUSES
 
     @cached_property
     def filled(self) -> np.ndarray:
@@ -84,6 +94,10 @@ class Column:
     def codes(self) -> np.ndarray:
         """Each row's place among the distinct values, in order and from 1; 0 if it is missing."""
         return self.values.rank("dense").fill_null(0).cast(pl.Int64).to_numpy()
+
+    def values_on(self, rows: np.ndarray) -> list[str]:
+        """The distinct texts of some rows, in order."""
+        return self.text.filter(rows).drop_nulls().unique().sort().to_list()
 
     def pairs_with(self, other: "Column") -> int:
         """How many distinct pairs of values the two columns have."""
@@ -119,7 +133,7 @@ def _thinned(rows: pl.DataFrame, most: int) -> pl.DataFrame:
     """Runs of rows from all through a file, which may be sorted by year or by outcome."""
     if rows.height <= most:
         return rows
-    run = np.arange(rows.height) // 100
+    run = np.arange(rows.height) // _RUN_ROWS
     return rows.filter(run % -(-rows.height // max(most, 1)) == 0)
 
 
@@ -138,7 +152,7 @@ def _data_rows(sheet: Sheet) -> pl.DataFrame:
 
 
 def _usual_decimal(columns: Sequence[pl.Series], separator: str | None) -> str:
-    heads = [column.head(1000) for column in columns if column.dtype == pl.String]
+    heads = [column.head(_GLANCE) for column in columns if column.dtype == pl.String]
     scans = [scan for head in heads if (scan := scan_numbers(head, Dialect())).share_read == 1]
     marks = {mark for scan in scans for mark in scan.settled()}
     return marks.pop() if len(marks) == 1 else "," if separator == ";" else "."
@@ -150,7 +164,7 @@ def _describe(raw: pl.Series, decimal: str, separator: str | None) -> Column:
         raw,
         lambda values: words.without_missing(values, dialect).str.replace(r"^(\d+)\.0$", "${1}"),
     )
-    distinct, sample = text.drop_nulls().n_unique(), text.drop_nulls().head(1000)
+    distinct, sample = text.drop_nulls().n_unique(), text.drop_nulls().head(_GLANCE)
 
     def as_form(form: Form, values: pl.Series, **assumes: str) -> Column:
         return Column(raw.name, form, values, text, distinct, assumes)
@@ -163,7 +177,7 @@ def _describe(raw: pl.Series, decimal: str, separator: str | None) -> Column:
             return as_form("flag", flags.cast(pl.Float64))
     if _holds_dates(sample, raw.name):
         dates = scan_dates(text, dialect)
-        order = max(("dmy", "mdy"), key=lambda order: dates.values(order).count())
+        order = dates.likelier_order()
         in_doubt = not dates.settled() and (dates.values("dmy") != dates.values("mdy")).any()
         return as_form("date", dates.values(order), **({"date_order": order} if in_doubt else {}))
     if raw.dtype.is_numeric():
@@ -174,18 +188,18 @@ def _describe(raw: pl.Series, decimal: str, separator: str | None) -> Column:
         mark = next(iter(settled)) if len(settled) == 1 else decimal
         is_usual = separator == "," and not scan.ambiguous.str.contains(",").any()
         in_doubt = not (settled or scan.ambiguous.is_empty() or is_usual)
-        if (numbers := scan.values(mark)).count() >= _MOSTLY * text.count() > 0:
+        if (numbers := scan.values(mark)).count() >= MOSTLY * text.count() > 0:
             return as_form("number", numbers, **({"decimal": mark} if in_doubt else {}))
     labels = words.read_labels(raw, dialect).drop_nulls().unique()
-    if len(labels) < 10_000:  # past that, a few spellings more or less decide nothing
+    if len(labels) < _MOST_COMPARED:
         distinct = len({words.key(value) for value in labels})
     return as_form("text", text)
 
 
 def _holds_dates(sample: pl.Series, name: str) -> bool:
     dates = scan_dates(sample, Dialect())
-    read = max(dates.values(order).count() for order in ("dmy", "mdy"))
-    if not read >= _MOSTLY * len(sample) > 0:
+    read = dates.values(dates.likelier_order()).count()
+    if not read >= MOSTLY * len(sample) > 0:
         return False
     bare = sample.str.contains(r"^[\d.,]+$").all() and not sample.str.contains(r"\..*\.").any()
     compact = sample.str.contains(r"^(19|20)\d{6}$").all() and read == len(sample) > 100

@@ -9,10 +9,9 @@ from typing import Any
 
 from insurance_assets.book.urls import public_name, split_secrets
 from insurance_assets.errors import BookError
-from insurance_assets.ingest.draft import cover, keys, outcomes
-from insurance_assets.ingest.draft.factors import Experience, guess_factors
+from insurance_assets.ingest.draft.guessing import guess_plan
 from insurance_assets.ingest.draft.plan import Guess, Plan, Roles
-from insurance_assets.ingest.draft.survey import Column, survey
+from insurance_assets.ingest.draft.survey import survey
 
 _HINTS = {
     "id": "the column that joins claims to quotes",
@@ -50,7 +49,7 @@ def draft_book(
             "so it is not their claims. To read several files as one table, give their folder, or "
             "a glob in quotation marks."
         )
-    plan = _plan(quotes, claims)
+    plan = guess_plan(quotes, claims)
     sections = {"quotes": _source(plan.quotes, quotes_path, query, folder, "QUOTES")}
     sections["quotes"] += _hints(plan.quotes, _expected(plan))
     if plan.claims and claims_path:
@@ -71,35 +70,20 @@ def draft_book(
     ]
     for name, body in sections.items():
         lines += ["", f"[{name}]", *body] if body else []
-    return "\n".join(lines) + "\n"
+    return "\n".join([*lines, *_left_to_the_user(plan)]) + "\n"
 
 
-def _plan(quote_columns: Sequence[Column], claim_columns: Sequence[Column] | None) -> Plan:
-    quotes = Roles(quote_columns)
-    plan = Plan(quotes, Roles(claim_columns) if claim_columns else None)
-    if plan.claims:
-        keys.guess_join(quotes, plan.claims)
-        keys.guess_claim_id(plan.claims)
-    keys.guess_ids(quotes)
-    cover.guess_term(quotes)
-    cover.guess_exposure(quotes)
-    cover.guess_cancellation(plan)
-    if plan.claims:
-        outcomes.guess_claims_file(plan)
-        claimed = keys.claimed_rows(quotes, plan.claims)
-    else:
-        claimed = outcomes.guess_row_claims(plan)
-    # Where an id has several rows, the join does not say which of them has the claim.
-    is_exact = (
-        not plan.claims
-        or "second_id" in quotes.columns
-        or ("id" in quotes.columns and quotes.columns["id"].is_unique)
-    )
-    if claimed is not None and is_exact:
-        cover.guess_exposure_by_claims(quotes, claimed)
-    cover.guess_sale(quotes, claimed if is_exact else None)
-    guess_factors(plan, Experience(claimed, cover.sold_rows(quotes), cover.time_on_risk(quotes)))
-    return plan
+def _left_to_the_user(plan: Plan) -> list[str]:
+    """As comments, the sections that the dates allow and that need a date which no file gives."""
+    claims = plan.claims.keys if plan.claims else {}
+    if "start" not in plan.quotes.keys or "occurred" not in claims:
+        return []
+    lines = []
+    if "date" in claims or "booked" in claims:
+        lines += ["", "# [development]  # without it, the latest claims count as complete"]
+        lines += ["# as_at = YYYY-MM-DD  # the day of the extract"]
+    lines += ["", "# [trend]  # without it, prices are at the cost levels of the past"]
+    return [*lines, "# to = YYYY-MM-DD  # the middle of the period that the new rates will cover"]
 
 
 def _expected(plan: Plan) -> list[str]:

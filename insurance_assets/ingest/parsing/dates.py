@@ -1,7 +1,6 @@
 """Dates as people write them. A time of day, and its zone, are dropped."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
@@ -11,7 +10,7 @@ import polars as pl
 from insurance_assets.book import Dialect
 from insurance_assets.errors import DataError
 from insurance_assets.ingest.parsing.words import as_text, distinct, without_missing
-from insurance_assets.ingest.sheet import Request
+from insurance_assets.ingest.sheet import Request, without_accents
 
 _MONTH_NAMES = (  # in English, French, German, Dutch, Spanish, Italian and Swedish
     "january janvier januar januari enero gennaio",
@@ -61,6 +60,10 @@ class Dates:
 
     def values(self, order: str) -> pl.Series:
         return self.readings[order].gather(self.codes)
+
+    def likelier_order(self) -> str:
+        """The order in which more rows can be read. It is for guesses: a run asks for proof."""
+        return max(("dmy", "mdy"), key=lambda order: self.values(order).count())
 
 
 def scan_dates(column: pl.Series, dialect: Dialect) -> Dates:
@@ -148,7 +151,7 @@ def _parse(text: str, order: str, year_first: bool) -> date | None:
         return _date(*iso.groups())
     if number := re.fullmatch(r"([0-9]{5,13})([.,][0-9]+)?", text):
         return _from_number(number[1])
-    words = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.lower()))
+    words = without_accents(text.lower())
     words = re.sub(r"(?<=\d)(st|nd|rd|th)\b|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*", "", words)
     if not re.fullmatch(r"[a-z0-9 ,./-]{1,40}", words):
         return None
