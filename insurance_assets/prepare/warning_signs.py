@@ -1,12 +1,10 @@
 """Signs in the data that the book leaves something out. Each gives a sentence, or nothing."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
-from insurance_assets.ingest.sheet import column_key
 from insurance_assets.prepare.ledger import TELLING_SILENCE
 from insurance_assets.prepare.runoff import Runoff, cover_ages
 
@@ -20,17 +18,6 @@ _LARGEST_TREND, _CLEAR = 0.1, 3.3
 _CODE = re.compile(r"-1|-?9+|-?9+[78]|0")
 # A code stands this many usual steps from the real values, or is this many times as common.
 _APART, _SPIKE = 5, 5
-_STARTS = re.compile("start|incep|effective|(valid|cover|date)from|^from|begin|debut|effet")
-_ENDS = re.compile(
-    "^end|end(date|dt|on)?$|expir|(valid|cover|date)to$|^to(date)?$|until|ablauf|^(date)?fin$"
-)
-
-
-def unused_dates(names: Sequence[str]) -> tuple[str, str] | None:
-    """Two columns whose names look like the start and the end of cover."""
-    start = next((name for name in names if _STARTS.search(column_key(name))), None)
-    end = next((name for name in names if name != start and _ENDS.search(column_key(name))), None)
-    return (start, end) if start and end else None
 
 
 def unknown_codes(column: pl.Series) -> dict[float, int]:

@@ -13,7 +13,7 @@ from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stag
 from insurance_assets.prepare.ledger import LONGEST_MEDIAN
 from insurance_assets.prepare.runoff import Runoff
 from insurance_assets.prepare.steps import MEASURES, NO_AMOUNT, NO_COUNT
-from insurance_assets.prepare.warning_signs import MATERIAL, immaturity, unused_dates
+from insurance_assets.prepare.warning_signs import MATERIAL, immaturity
 from insurance_assets.stages.data.sources import source_keys
 
 CLOSES = Check("closes", "What was read, with every change, is what is modelled.", blocking=True)
@@ -187,8 +187,8 @@ def _claims_dated(running: int) -> Finding:
 
 
 def _dates_used(header: pl.DataFrame) -> Finding:
-    message = "No columns look like the start and the end of cover."
-    if pair := unused_dates(header["column"].to_list()):
+    message = "No unused dates show cover of other than a year."
+    if pair := next(header["start", "column"].drop_nulls().iter_rows(), None):
         message = (
             f"Each policy counts as one year, yet {pair[0]!r} and {pair[1]!r} look like the dates "
             "of its cover. Name them as start and end under [quotes]."

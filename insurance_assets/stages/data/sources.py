@@ -1,18 +1,15 @@
 """The quotes and the claims, typed: the only stages that look outside the store."""
 
-import re
-from dataclasses import replace
 from functools import partial
 
 import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Book
-from insurance_assets.errors import BookError, DataError
-from insurance_assets.ingest.draft.names import CLAIM_ID, plain
 from insurance_assets.ingest.roles import SourceName, column_kinds, source_request
 from insurance_assets.ingest.sheet import Kind, Request, column_key
 from insurance_assets.ingest.source import Reading, read_frame, read_source
+from insurance_assets.ingest.unnamed import repeated_claim_ids, unnamed_terms
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
 from insurance_assets.prepare.screening import Sources
@@ -58,6 +55,7 @@ _DETAILS = {
             "column": columns.text("A column of the source."),
             "used": columns.flag("Whether the book names it."),
             "repeats": columns.count("Repeated values of an unnamed claim id.", nullable=True),
+            "start": columns.text("For an unnamed end of cover, its start.", nullable=True),
         }
     ),
 }
@@ -153,24 +151,16 @@ def _read(source: SourceName, inputs: Inputs, request: Request) -> Reading:
 
 def _header(source: SourceName, inputs: Inputs, reading: Reading) -> pl.DataFrame:
     """Every column of the source, so that a check can point to one that the book leaves out."""
-    used, claims = set(map(column_key, reading.table.columns)), inputs.book.claims
-    may_be_movements = source == "claims" and claims is not None and claims.claim is None
-    rows = []
-    for name in reading.header:
-        is_used = column_key(name) in used
-        suspect = may_be_movements and not is_used and re.search(CLAIM_ID, plain(name))
-        rows.append((name, is_used, _repeats(name, inputs) if suspect else None))
-    schema = {"column": pl.String, "used": pl.Boolean, "repeats": pl.Int64}
-    return pl.DataFrame(rows, schema, orient="row")
+    book, request = inputs.book, source_request(inputs.book, source)
 
+    def read(wider: Request) -> pl.DataFrame:
+        return _read(source, inputs, wider).table
 
-def _repeats(name: str, inputs: Inputs) -> int | None:
-    request = source_request(inputs.book, "claims")
-    request = replace(request, columns={**request.columns, name: "id"})
-    try:
-        table = _read("claims", inputs, request).table
-    except (BookError, DataError):  # a column that the book does not name cannot stop the run
-        return None
-    assert inputs.book.claims is not None
-    ids = table.select(*inputs.book.claims.id, name).drop_nulls()  # some number them by policy
-    return ids.height - ids.n_unique()
+    repeats, starts = {}, {}
+    if source == "claims" and book.claims and not book.claims.claim:
+        repeats = repeated_claim_ids(reading.header, book.claims.id, request, read)
+    if source == "quotes" and not (book.quotes.exposure or book.quotes.end):
+        starts = unnamed_terms(reading.header, request, read)
+    used = set(map(column_key, reading.table.columns))
+    rows = [(n, column_key(n) in used, repeats.get(n), starts.get(n)) for n in reading.header]
+    return pl.DataFrame(rows, columns.dtypes(_DETAILS["header"]), orient="row")

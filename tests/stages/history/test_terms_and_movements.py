@@ -81,12 +81,36 @@ def test_an_as_of_run_sees_exposure_and_amounts_as_they_stood(tmp_path):
     assert row == pytest.approx((100 / 365, 1, 1000))
 
 
-def test_dates_of_cover_that_go_unused_are_named(tmp_path):
-    terms = "start_date,end_date,n,zone\n2023-01-01,2023-03-01,1,A\n2023-01-01,2024-01-01,0,B\n"
-    outputs = run(tmp_path, terms, None, quotes={"claim_count": "n"})
-    warning = finding(outputs["reconciliation"], "cover_dates_used")
+def dates_used(folder, header, first, second, **roles):
+    terms = f"{header},n,zone\n{first},1,A\n{second},0,B\n"
+    outputs = run(folder, terms, None, quotes={"claim_count": "n", **roles})
+    return finding(outputs["reconciliation"], "cover_dates_used")
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "is_the_date"),
+    [("start_date", "end_date", False), ("EffDt", "ExpDt", True), ("validfrom", "validto", False)],
+)
+def test_dates_of_cover_that_go_unused_are_named(tmp_path, start, end, is_the_date):
+    rows = "3,15/01/2023,01/03/2023", "5,15/01/2023,15/01/2024"
+    roles = {"date": start} if is_the_date else {}
+    warning = dates_used(tmp_path, f"start_bonus,{start},{end}", *rows, **roles)
     assert not warning.passed
-    assert "'start_date' and 'end_date'" in warning.message
+    assert f"'{start}' and '{end}'" in warning.message
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ("3,4", "5,6"),
+        ("2023-01-01,2023-12-31", "2023-06-01,2024-06-01"),
+        ("1998-01-01,2031-03-01", "2004-01-01,2029-01-01"),
+        ("2023-06-01,2023-03-01", "2023-01-01,2023-02-01"),
+    ],
+    ids=["not dates", "whole years", "decades apart", "in either order"],
+)
+def test_names_alone_do_not_make_dates_of_cover(tmp_path, rows):
+    assert dates_used(tmp_path, "start,end", *rows).passed
 
 
 @pytest.mark.parametrize("code", [999, -1])
