@@ -11,6 +11,7 @@ PARTS = (
     "searched",
     "boulevard",
     "double_glm",
+    "levels",
     "scale",
     "reuse",
     "startup",

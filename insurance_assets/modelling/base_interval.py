@@ -28,8 +28,8 @@ def base_interval(frame: ModelFrame, sample: Sample, fit: Estimate) -> dict[str,
         fit = debias(sample).estimate
     if not fit.identified.estimated[0]:
         return dict.fromkeys(HEADLINES)
-    rows, raw = frame.training, fit.terms.to_raw_units
-    unpriced = np.linalg.solve(raw, raw * ~fit.terms.penalised[:, None])
+    rows, controls = frame.training, ~fit.terms.penalised
+    unpriced = fit.terms.from_raw_units[:, controls] @ fit.terms.to_raw_units[controls]
     eta, base = (sample.design.matvec(coef) for coef in (fit.coef, unpriced @ fit.coef))
     known = 0.0 if sample.known_offset is None else sample.known_offset
     market = sample.fit_weight * np.exp(eta - base + known)

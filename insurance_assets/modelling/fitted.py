@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
 import pandera.polars as pa
 import polars as pl
 
@@ -54,9 +53,8 @@ class FittedModel:
 
     def priced(self) -> Self:
         """The part that rating tables hold: without the intercept and the controls."""
-        raw = self.terms.to_raw_units
-        coef = np.linalg.solve(raw, (raw @ self.coef) * self.terms.penalised).astype(float)
-        return replace(self, coef=coef)
+        raw = self.terms.to_raw_units @ self.coef
+        return replace(self, coef=self.terms.from_raw_units @ (raw * self.terms.penalised))
 
     def predictor(self, rows: pl.DataFrame) -> Vector:
         """The market's linear predictor for coded rows, with the controls and no offset."""

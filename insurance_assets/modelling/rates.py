@@ -71,7 +71,7 @@ class Rates:
         terms, positions = self.layout.terms, self.layout.positions
         raw = np.zeros(len(terms))
         raw[positions[positions >= 0]] = self.effects[positions >= 0]
-        contrasts = np.linalg.solve(terms.to_raw_units, raw).astype(float)
+        contrasts = terms.from_raw_units @ raw
         eta = terms.design(columns, rows).matvec(contrasts)
         for (a, b), table in self.tables.items():
             eta += table[columns[a], columns[b]]

@@ -7,16 +7,20 @@ share one code, which shortens every pass over the rows.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
 from insurance_assets.stats.design import kernels
 
 # Two joined codes of this size have a cross-tabulation that still fits a core's cache.
 _JOINED_LEVELS = 300
+# A sparse product takes some ten times as long for each entry, and has a cost for each call.
+_SPARSE_SHARE, _SPARSE_SIZE = 0.1, 30_000
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,14 @@ class _Group:
     levels: slice
     columns: Index
     contrast: Matrix
+
+    @cached_property
+    def operator(self) -> Matrix | sparse.csr_array:
+        """The contrast, in the form that multiplies fastest."""
+        size = self.contrast.size
+        if size > _SPARSE_SIZE and np.count_nonzero(self.contrast) < _SPARSE_SHARE * size:
+            return sparse.csr_array(self.contrast)
+        return self.contrast
 
 
 @dataclass(frozen=True)
@@ -175,12 +187,12 @@ class Design:
         return table
 
     def _to_levels(self, by_term: Matrix) -> Matrix:
-        return np.concatenate([g.contrast @ by_term[g.columns] for g in self.groups])
+        return np.concatenate([g.operator @ by_term[g.columns] for g in self.groups])
 
     def _to_terms(self, by_level: Matrix) -> Matrix:
         out = np.zeros((self.width, *by_level.shape[1:]))
         for g in self.groups:
-            out[g.columns] = g.contrast.T @ by_level[g.levels]
+            out[g.columns] = g.operator.T @ by_level[g.levels]
         return out
 
 

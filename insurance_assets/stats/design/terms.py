@@ -212,6 +212,14 @@ class Terms:
                 matrix[missing, slope] = f.centre / f.scale
         return matrix
 
+    @cached_property
+    def from_raw_units(self) -> Matrix:
+        """The inverse of `to_raw_units`."""
+        scale = np.array([term.scale for term in self.terms])
+        matrix = -self.to_raw_units * scale
+        np.fill_diagonal(matrix, scale)
+        return matrix
+
 
 def _width(feature: Feature) -> int:
     return len(feature.levels) - 1 if isinstance(feature, Factor) else 1

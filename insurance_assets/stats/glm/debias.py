@@ -12,6 +12,7 @@ import polars as pl
 from scipy import special
 
 from insurance_assets.errors import DataError
+from insurance_assets.progress import progress
 from insurance_assets.stats.arrays import Mask, Matrix, Vector
 from insurance_assets.stats.glm.estimate import Estimate as Estimate
 from insurance_assets.stats.glm.estimate import claims_by_term
@@ -20,6 +21,7 @@ from insurance_assets.stats.glm.pivot import THIN_CLAIMS, Pivot
 from insurance_assets.stats.glm.sample import Linearised, Sample
 from insurance_assets.stats.glm.sandwich import wald_test
 from insurance_assets.stats.glm.solver import minimise
+from insurance_assets.stats.threads import fold_threads
 
 CROWDING_LIMIT = 0.25
 """Past this p²/n, the normal approximation behind the intervals is in doubt."""
@@ -55,12 +57,17 @@ class Debiased:
         polars.DataFrame
             `factor`, `statistic` (χ²), `df` and `p_value`.
         """
-        estimate, rows = self.estimate, []
-        p_values = estimate.inference().p_value
-        for factor, own in estimate.terms.by_factor.items():
+        estimate = self.estimate
+        p_values, factors = estimate.inference().p_value, estimate.terms.by_factor
+
+        def test(factor: str) -> tuple[str, float, int, float]:
+            own = factors[factor]
             tested = np.isin(np.arange(len(p_values)), own) & estimate.identified.estimated
             levels = int(np.sum(estimate.status[own] != "aliased"))
-            rows.append((factor, *self._joint_test(tested, p_values[tested], levels)))
+            return factor, *self._joint_test(tested, p_values[tested], levels)
+
+        with fold_threads(len(self.at.sample), len(p_values)) as pool:
+            rows = list(progress(pool.map(test, factors), "factor", len(factors)))
         names = ["factor", "statistic", "df", "p_value"]
         return pl.DataFrame(rows, names, orient="row").fill_nan(None)
 
@@ -76,10 +83,10 @@ class Debiased:
         the ones without claims had the same chance to stand out.
         """
         fitted, design, sample = self.estimate.identified.fitted, self.at.design, self.at.sample
-        coef, covariance = self.estimate.coef[fitted], self.estimate.covariance[fitted][:, fitted]
-        tested = tested[fitted]
-        wald = _, df, _ = wald_test(coef[tested], covariance[tested][:, tested])
-        filled = np.all(np.diagonal(covariance)[tested] < 1 / THIN_CLAIMS)
+        coef, covariance = self.estimate.coef, self.estimate.covariance[np.ix_(tested, tested)]
+        wald = _, df, _ = wald_test(coef[tested], covariance)
+        coef, tested = coef[fitted], tested[fitted]
+        filled = np.all(np.diagonal(covariance) < 1 / THIN_CLAIMS)
         if not df or (filled and wald[2] < _BEYOND_DOUBT):
             return wald
         if levels == 1:
@@ -88,15 +95,15 @@ class Debiased:
         objective = sample.objective(design.select(~tested))
         without[~tested] = minimise(objective, start=coef[~tested]).coef
         at = sample.linearise(design, without)
-        step = at.bread @ design.rmatvec(at.score)
-        covariance, dispersion = _covariance(at, self.errors)
+        step = at.bread[tested] @ design.rmatvec(at.score)
+        covariance, dispersion = _covariance(at, self.errors, tested)
         # Without the factor, its own effect would pass for dispersion and make every level thin.
         thin = at.too_thin_for_normal(min(dispersion, self.at.pearson_dispersion()))
-        normal = tested & ~thin
-        score = wald_test(step[normal], covariance[normal][:, normal])
-        if not thin[tested].any():
+        normal = ~thin[tested]
+        score = wald_test(step[normal], covariance[np.ix_(normal, normal)])
+        if normal.all():
             return score
-        shares = [*p_values[thin[tested]], *([score[2] / score[1]] if score[1] else [])]
+        shares = [*p_values[~normal], *([score[2] / score[1]] if score[1] else [])]
         return _as_chi_square(min(levels * min(shares), 1.0), df)
 
     @property
@@ -145,21 +152,18 @@ def debias(sample: Sample, start: Vector | None = None, errors: Errors = "robust
     Debiased
     """
     identified, coef, at = fit_unpenalised(sample, start)
-    covariance, dispersion = _covariance(at, errors)
+    covariance, dispersion = _covariance(at, errors, slice(None))
     estimate = Estimate.of(sample.terms, identified, coef, covariance)
     pivot = Pivot.of(at, identified.fitted, dispersion)
     return Debiased(replace(estimate, pivot=pivot, claims=claims_by_term(sample)), at, errors)
 
 
-def _covariance(at: Linearised, errors: Errors) -> tuple[Matrix, float]:
-    """With the pooled dispersion."""
+def _covariance(at: Linearised, errors: Errors, terms: Mask | slice) -> tuple[Matrix, float]:
+    """Of some terms, with the pooled dispersion."""
     if errors == "robust":
-        robust = at.meat()
-        meat, dispersion = robust.matrix, robust.pooled
-    else:
-        dispersion = 1.0 if at.sample.power == 1 else at.pearson_dispersion()
-        meat = at.model_meat(dispersion)
-    return at.bread @ meat @ at.bread, dispersion
+        return at.robust_covariance(terms)
+    dispersion = 1.0 if at.sample.power == 1 else at.pearson_dispersion()
+    return at.bread[terms] @ at.model_meat(dispersion) @ at.bread[terms].T, dispersion
 
 
 def _as_chi_square(p_value: float, df: int) -> tuple[float, int, float]:

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from insurance_assets.stats.arrays import Matrix, Vector
 from insurance_assets.stats.design.terms import Terms
@@ -80,7 +81,7 @@ class Estimate:
     def in_raw_units(self) -> tuple[Vector, Vector]:
         """Coefficients and standard errors as users read them; NaN where there is no estimate."""
         raw, known = self.terms.to_raw_units, self.identified.estimated
-        variance = np.einsum("ij,ij->i", raw @ self.covariance, raw)
+        variance = np.einsum("ij,ij->i", sparse.csr_array(raw) @ self.covariance, raw)
         return np.where(known, raw @ self.coef, np.nan), np.sqrt(np.where(known, variance, np.nan))
 
     def inference(self, confidence: float = 0.95) -> Inference:

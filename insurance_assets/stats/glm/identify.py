@@ -17,6 +17,10 @@ from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.design.terms import Columns, Factor, Terms
 from insurance_assets.stats.glm.sample import Sample
 
+_REPEAT = 1e-10  # a term with less than this share of its squares unexplained repeats others
+_NEEDED = 1e-6  # a smaller coefficient in a repeat is rounding error
+_PANEL = 128  # columns of the Cholesky that are brought up to date by one matrix product
+
 
 @dataclass(frozen=True)
 class Identified:
@@ -54,11 +58,14 @@ def independent(gram: Matrix) -> Mask:
     """The terms that are no combination of earlier ones: a Cholesky that skips empty pivots."""
     size = len(gram)
     root, keep = np.zeros((size, size)), np.zeros(size, bool)
-    for j in range(size):
-        column = gram[j:, j] - root[j:, :j] @ root[j, :j]
-        keep[j] = column[0] > 1e-10 * gram[j, j] and gram[j, j] > 0
-        if keep[j]:
-            root[j:, j] = column / np.sqrt(column[0])
+    for first in range(0, size, _PANEL):
+        own = slice(first, first + _PANEL)
+        panel = gram[first:, own] - root[first:, :first] @ root[own, :first].T
+        for k, j in enumerate(range(size)[own]):
+            column = panel[k:, k] - root[j:, first:j] @ root[j, first:j]
+            keep[j] = column[0] > _REPEAT * gram[j, j] and gram[j, j] > 0
+            if keep[j]:
+                root[j:, j] = column / np.sqrt(column[0])
     return keep
 
 
@@ -115,5 +122,5 @@ def _dependence(gram: Matrix, keep: Mask) -> Mask:
     if not keep.all():
         factor = linalg.cho_factor(gram[np.ix_(keep, keep)])
         shares = linalg.cho_solve(factor, gram[np.ix_(keep, ~keep)])
-        needed[np.ix_(keep, ~keep)] = np.abs(shares) > 1e-6
+        needed[np.ix_(keep, ~keep)] = np.abs(shares) > _NEEDED
     return needed

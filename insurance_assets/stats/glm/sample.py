@@ -155,20 +155,37 @@ class Linearised:
 
     def meat(self, bread: Matrix | None = None) -> Meat:
         """The robust Ω with the correction's uncertainty. A penalised fit gives its own bread."""
-        meat = robust_meat(
+        meat = self._robust_meat(self.bread if bread is None else bread)
+        matrix = meat.matrix
+        if bread is None:
+            gain = self._shortfall(meat, slice(None))
+            lift = self.gram[gain > 0] * np.sqrt(gain[gain > 0])[:, None]
+            matrix = matrix + lift.T @ lift
+        return replace(meat, matrix=self._with_earlier_steps(matrix))
+
+    def robust_covariance(self, terms: Mask | slice) -> tuple[Matrix, float]:
+        """Some terms' part of G⁻¹ΩG⁻¹, and the pooled dispersion."""
+        meat, bread = self._robust_meat(self.bread), self.bread[terms]
+        covariance = bread @ self._with_earlier_steps(meat.matrix) @ bread.T
+        return covariance + np.diag(self._shortfall(meat, terms)), meat.pooled
+
+    def _robust_meat(self, bread: Matrix) -> Meat:
+        return robust_meat(
             self.design,
             self.score,
             self.weight,
-            self.bread if bread is None else bread,
+            bread,
             self.sample.clusters,
             log_scale=self.sample.link == "log",
             sampling=self.sample.correction.weight,
         )
-        matrix = meat.matrix if bread is not None else self._floored(meat)
-        matrix = self.sample.correction.two_step_meat(
-            matrix, self.design, self.score, self.weight, self.sample.customers
+
+    def _with_earlier_steps(self, meat: Matrix) -> Matrix:
+        """Ω with the errors of the correction and of the known offset."""
+        meat = self.sample.correction.two_step_meat(
+            meat, self.design, self.score, self.weight, self.sample.customers
         )
-        return replace(meat, matrix=matrix + self._offset_meat)
+        return meat if self.sample.offset_error is None else meat + self._offset_meat
 
     @cached_property
     def _offset_meat(self) -> Matrix:
@@ -178,11 +195,11 @@ class Linearised:
         shifts = shifts.reshape(-1, self.design.width)
         return shifts.T @ shifts
 
-    def _floored(self, meat: Meat) -> Matrix:
-        """Ω, raised so that no thin term's variance is under the pooled dispersion's."""
-        variance = np.einsum("ij,ij->i", self.bread @ meat.matrix, self.bread)
-        pooled = self.model_variance(meat.pooled)
-        return meat.matrix + (self.gram * shortfall(variance, pooled, self.thinness)) @ self.gram
+    def _shortfall(self, meat: Meat, terms: Mask | slice) -> Vector:
+        """What these terms' variances must gain for no thin one to be under the pooled φ's."""
+        bread = self.bread[terms]
+        variance = np.einsum("ij,ij->i", bread @ meat.matrix, bread)
+        return shortfall(variance, self.model_variance(meat.pooled)[terms], self.thinness[terms])
 
     @property
     def thinness(self) -> Vector:
@@ -192,6 +209,9 @@ class Linearised:
 
     @cached_property
     def _unit_variance(self) -> Vector:
+        sampling = self.sample.correction.weight
+        if not np.ptp(sampling):
+            return sampling[0] * np.diagonal(self.bread)
         return np.einsum("ij,ij->i", self.bread @ self._unit_meat, self.bread)
 
     @cached_property

@@ -1,5 +1,7 @@
 """The one sandwich: Ω, the covariance of the score totals X′u, and Wald inference from it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,29 +11,56 @@ from scipy.linalg import lapack
 from insurance_assets.errors import FitError
 from insurance_assets.stats.arrays import Index, Matrix, Vector
 from insurance_assets.stats.design.matrix import Design
+from insurance_assets.stats.glm.arrowhead import WIDE, Blocked
 
 # A level's own residuals get half the say in its variance once it has this many claims.
 PRIOR_CLAIMS = 10.0
 # A variance from 30 exponential claims is out by a half, and one from 100 by under a third.
 _FLOORED_CLAIMS = (30.0, 100.0)
+_RIDGE = 1e-14  # on a unit diagonal: rounding error, which keeps a pivot from falling under zero
+_FULL_RANK = 1e-8  # a reciprocal condition number far above any that rounding leaves of zero
+_SINGULAR = (
+    "The fit is singular. Look for factors that nearly repeat each other, and for extreme values "
+    "in the response or the weights."
+)
 
 
 def solve(matrix: Matrix, target: Matrix) -> Matrix:
     """By Cholesky. LAPACK is called directly, as scipy's checks cost more than a small solve."""
+    if len(matrix) > WIDE and target.ndim == 1:
+        with _singular_as_fit_error():
+            every = np.ones(len(matrix), bool)
+            return _finite(Blocked.of(matrix).solve(every, target, np.zeros(len(matrix))))
     _, solution, failed = lapack.dposv(matrix, target)
-    if failed or not np.isfinite(solution).all():
-        raise FitError(
-            "The fit is singular. Look for factors that nearly repeat each other, and for "
-            "extreme values in the response or the weights."
-        )
-    return solution
+    if failed:
+        raise FitError(_SINGULAR)
+    return _finite(solution)
 
 
 def invert(matrix: Matrix) -> Matrix:
     """The inverse of a positive definite matrix, whatever the units of its terms."""
+    if len(matrix) > WIDE:
+        damped = matrix.copy()
+        np.fill_diagonal(damped, np.diagonal(matrix) * (1 + _RIDGE))
+        with _singular_as_fit_error():
+            return _finite(Blocked.of(damped).factorised().inverse())
     scale = np.sqrt(np.outer(np.diagonal(matrix), np.diagonal(matrix)))
     identity = np.eye(len(matrix))
-    return solve(matrix / scale + 1e-14 * identity, identity) / scale
+    return solve(matrix / scale + _RIDGE * identity, identity) / scale
+
+
+@contextmanager
+def _singular_as_fit_error() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise FitError(_SINGULAR) from error
+
+
+def _finite(solution: Matrix) -> Matrix:
+    if not np.isfinite(solution).all():
+        raise FitError(_SINGULAR)
+    return solution
 
 
 def outer_scores(design: Design, score: Vector, clusters: Index | None = None) -> Matrix:
@@ -136,8 +165,9 @@ def with_nuisance(
 def at_least(matrix: Matrix, floor: Matrix) -> Matrix:
     """The matrix, raised to a positive definite floor in each direction where it is below it."""
     ratios, directions = linalg.eigh(matrix, floor)
-    back = floor @ directions
-    return (back * np.maximum(ratios, 1)) @ back.T
+    below = ratios < 1
+    lift = floor @ (directions[:, below] * np.sqrt(1 - ratios[below]))
+    return matrix + lift @ lift.T
 
 
 def critical_value(confidence: float) -> float:
@@ -157,6 +187,12 @@ def wald_test(coef: Vector, covariance: Matrix) -> tuple[float, int, float]:
     scale = np.sqrt(np.diagonal(covariance))
     if not len(coef) or not scale.all():
         return np.nan, 0, np.nan
-    inverse, rank = linalg.pinvh(covariance / np.outer(scale, scale), return_rank=True)
-    statistic = float((coef / scale) @ inverse @ (coef / scale))
-    return statistic, int(rank), float(special.chdtrc(rank, statistic))
+    z, correlation = coef / scale, covariance / np.outer(scale, scale)
+    root, failed = lapack.dpotrf(correlation)
+    if failed or not lapack.dpocon(root, np.linalg.norm(correlation, 1))[0] > _FULL_RANK:
+        values, vectors = np.linalg.eigh(correlation)
+        kept = np.abs(values) > len(z) * np.finfo(float).eps * np.abs(values).max()
+        statistic, rank = (z @ vectors)[kept] ** 2 @ (1 / values[kept]), int(kept.sum())
+    else:
+        statistic, rank = z @ linalg.cho_solve((root, False), z, check_finite=False), len(z)
+    return float(statistic), rank, float(special.chdtrc(rank, statistic))

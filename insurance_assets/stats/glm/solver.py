@@ -7,6 +7,7 @@ import numpy as np
 
 from insurance_assets.errors import FitError
 from insurance_assets.stats.arrays import Matrix, Vector
+from insurance_assets.stats.glm.arrowhead import WIDE
 from insurance_assets.stats.glm.losses import Loss
 from insurance_assets.stats.glm.quadratic import solve_signed_lasso
 from insurance_assets.stats.glm.sandwich import solve
@@ -17,7 +18,7 @@ _ROUNDING = 1e-12  # of the loss's scale: a sum over millions of rows is no more
 
 @dataclass(frozen=True)
 class Penalty:
-    """`l1` is λ for each term, and `quadratic` the matrix P.
+    """`l1` is λ for each term, and `quadratic` the matrix P, or its diagonal if that is all.
 
     `signs` holds 1 or −1 for a term with λ > 0 that may not take the other sign, and else 0.
     """
@@ -28,7 +29,20 @@ class Penalty:
 
     def __call__(self, coef: Vector) -> float:
         lasso = 0.0 if self.l1 is None else self.l1 @ np.abs(coef)
-        return float(lasso + (0.0 if self.quadratic is None else coef @ self.quadratic @ coef / 2))
+        return float(lasso + coef @ self.gradient(coef) / 2)
+
+    def gradient(self, coef: Vector) -> Vector:
+        """Pβ."""
+        if self.quadratic is None:
+            return np.zeros(len(coef))
+        return self.quadratic * coef if self.quadratic.ndim == 1 else self.quadratic @ coef
+
+    def added_to(self, hessian: Matrix) -> Matrix:
+        if self.quadratic is None:
+            return hessian
+        if self.quadratic.ndim == 1:
+            return _plus_diagonal(hessian, self.quadratic)
+        return hessian + self.quadratic
 
 
 @dataclass(frozen=True)
@@ -100,7 +114,13 @@ def damped(gram: Matrix) -> Matrix:
     Damping shortens steps slightly and leaves the minimiser where it is.
     """
     diagonal = np.diagonal(gram)
-    return gram + np.diag(1e-11 * diagonal + 1e-15 * diagonal.max() + 1e-300)
+    return _plus_diagonal(gram, 1e-11 * diagonal + 1e-15 * diagonal.max() + 1e-300)
+
+
+def _plus_diagonal(matrix: Matrix, diagonal: Vector) -> Matrix:
+    total = matrix.copy()
+    np.fill_diagonal(total, np.diagonal(matrix) + diagonal)
+    return total
 
 
 def minimise(
@@ -142,9 +162,7 @@ def _newton_goal(point: Point, hessian: Matrix, penalty: Penalty) -> tuple[Vecto
     """The minimiser of the local quadratic, and the fall in the objective that it promises."""
     if not (np.isfinite(point.value) and np.isfinite(hessian[0, 0])):
         raise FitError("The fit overflowed. Look for extreme values in the response or weights.")
-    matrix, gradient = hessian, point.gradient
-    if penalty.quadratic is not None:
-        matrix, gradient = hessian + penalty.quadratic, gradient - penalty.quadratic @ point.coef
+    matrix, gradient = penalty.added_to(hessian), point.gradient - penalty.gradient(point.coef)
     if penalty.l1 is None:
         step = solve(matrix, gradient)
         return point.coef + step, float(gradient @ step / 2)
@@ -161,8 +179,11 @@ def _newton_goal(point: Point, hessian: Matrix, penalty: Penalty) -> tuple[Vecto
 def _corrected(hessian: Matrix, before: Point, after: Point) -> Matrix:
     """BFGS: the nearest Hessian that has the curvature which this step met.
 
-    A large mismatch is rounding or a long step, and says nothing of the curvature here.
+    A large mismatch is rounding or a long step, and says nothing of the curvature here. A wide
+    Hessian is left alone, since the correction would fill in its diagonal blocks.
     """
+    if len(hessian) > WIDE:
+        return hessian
     step, met = after.coef - before.coef, before.gradient - after.gradient
     expected = hessian @ step
     if not 0 < step @ expected / 2 < step @ met < 2 * step @ expected:

@@ -12,15 +12,16 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from insurance_assets.errors import FitError
+from insurance_assets.progress import progress
 from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
-from insurance_assets.stats.design.kernels import compiled
 from insurance_assets.stats.glm.identify import independent_terms
 from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.glm.sandwich import critical_value, invert, two_sided
 from insurance_assets.stats.glm.solver import minimise
-from insurance_assets.stats.penalised.elastic_net import ElasticNet, fold_threads
-from insurance_assets.stats.penalised.revalidation import Choice, Revalidation
+from insurance_assets.stats.penalised.elastic_net import ElasticNet
+from insurance_assets.stats.penalised.homotopy import Homotopy
+from insurance_assets.stats.penalised.revalidation import Choice, Region, Revalidation
+from insurance_assets.stats.threads import fold_threads
 
 Condition = Literal["selected", "active_set"]
 
@@ -59,39 +60,41 @@ def conditional_tests(
     coef, (l1, ridge) = coef[net.free], net.strengths(alpha)
     at = net.sample.linearise(net.design, coef)
     robust = at.meat()
-    meat = robust.matrix
     statistic = at.gram @ coef + net.design.rmatvec(at.score)
-    active = (coef != 0) | (l1 == 0)
-    lasso = _Lasso(_swept(at.gram + np.diag(ridge), active), statistic, l1, np.sign(coef), active)
-
-    model = active if condition == "active_set" else np.ones_like(active)
-    targets = np.zeros_like(meat)
-    targets[np.ix_(model, model)] = invert(at.gram[np.ix_(model, model)])
-    claims = net.design.rmatvec(net.sample.y)
-    positions = np.flatnonzero(net.free)
+    homotopy = Homotopy.of(at.gram + np.diag(ridge), statistic, l1, coef)
+    has_claims = net.design.rmatvec(net.sample.y) != 0
     tested = np.flatnonzero(
-        active & (l1 > 0) & (claims != 0) & ~at.too_thin_for_normal(robust.pooled)
+        homotopy.active & (l1 > 0) & has_claims & ~at.too_thin_for_normal(robust.pooled)
     )
-    revalidation = None
-    if choice and condition == "selected" and len(tested):
-        revalidation = Revalidation.of(net, choice, at, coef, robust.dispersion)
+    bread = at.bread
+    if condition == "active_set":
+        bread, model = np.zeros_like(bread), np.ix_(homotopy.active, homotopy.active)
+        bread[model] = invert(at.gram[model])
+    targets = bread[tested]
+    directions = targets @ robust.matrix
+    errors = np.sqrt(np.einsum("ij,ij->i", directions, targets))
+    scores, directions = targets @ statistic / errors, directions / errors[:, None]
 
-    def test(j: int) -> tuple[float, ...]:
-        error = np.sqrt(targets[j] @ meat @ targets[j])
-        z, direction = targets[j] @ statistic / error, meat @ targets[j] / error
-        watched = np.arange(len(coef)) == j if condition == "selected" else l1 > 0
-        down = z - lasso.follow(-direction, watched, _REACH + max(z, 0))
-        up = z + lasso.follow(direction, watched, _REACH + max(-z, 0))
-        region = np.vstack([down[:, ::-1], up])
-        if revalidation:
-            region = revalidation.narrow(region, z, j, direction)
-        lower, upper, p_value = truncated_normal_test(z, region, confidence)
-        unit = error / net.sample.terms.terms[positions[j]].scale
-        return z * unit, unit, lower * unit, upper * unit, p_value
+    def region_of(term: int, z: float, rate: Vector) -> Region:
+        watched = np.arange(len(coef)) == term if condition == "selected" else l1 > 0
+        down = z - homotopy.stretches(-rate, watched, _REACH + max(z, 0))
+        up = z + homotopy.stretches(rate, watched, _REACH + max(-z, 0))
+        return Region(term, z, np.vstack([down[::-1, ::-1], up]))
 
-    with fold_threads(len(net.sample)) as pool:
-        results = np.reshape(list(pool.map(test, tested)), (len(tested), 5))
-    return Tests(positions[tested], *results.T)
+    with fold_threads(len(net.sample), len(coef)) as pool:
+        each_term = pool.map(region_of, tested, scores, homotopy.rates(directions))
+        regions = list(progress(each_term, "term", len(tested)))
+        intervals = [region.intervals for region in regions]
+        if choice and condition == "selected" and regions:
+            revalidation = Revalidation.of(net, choice, at, coef, robust.dispersion)
+            intervals = revalidation.narrow(regions, directions, pool)
+    found = [
+        truncated_normal_test(z, own, confidence) for z, own in zip(scores, intervals, strict=True)
+    ]
+    lower, upper, p_value = np.reshape(found, (len(tested), 3)).T
+    positions = np.flatnonzero(net.free)[tested]
+    unit = errors / np.array([term.scale for term in net.sample.terms])[positions]
+    return Tests(positions, scores * unit, unit, lower * unit, upper * unit, p_value)
 
 
 def refit_tests(sample: Sample, selected: Mask, confidence: float) -> Tests:
@@ -150,85 +153,3 @@ def _log_mass(intervals: Matrix, means: Vector) -> Vector:
     with np.errstate(divide="ignore"):
         masses = logs[..., 1] + np.log(-np.expm1(logs[..., 0] - logs[..., 1]))
     return np.logaddexp.reduce(masses, axis=1)
-
-
-def _swept(matrix: Matrix, active: Mask) -> Matrix:
-    swept = matrix.copy()
-    for j in np.flatnonzero(active):
-        _sweep(swept, int(j), 1.0)
-    return swept
-
-
-@compiled
-def _sweep(matrix: Matrix, j: int, sign: float) -> None:
-    """Move term j into (1) or out of (−1) the block that is held as minus its inverse."""
-    pivot, row = matrix[j, j], matrix[j].copy()
-    for a in range(len(row)):
-        share = row[a] / pivot
-        for b in range(len(row)):
-            matrix[a, b] -= share * row[b]
-    for a in range(len(row)):
-        matrix[a, j] = matrix[j, a] = sign * row[a] / pivot
-    matrix[j, j] = -1 / pivot
-
-
-@dataclass(frozen=True)
-class _Lasso:
-    """The quadratic elastic net at the observed s, its matrix swept on the selected terms."""
-
-    swept: Matrix
-    statistic: Vector
-    l1: Vector
-    signs: Vector
-    selected: Mask
-
-    def follow(self, direction: Vector, watched: Mask, reach: float) -> Matrix:
-        """The stretches of τ ≥ 0 over which s + τ·direction selects the watched terms as s does."""
-        swept, signs, active = self.swept.copy(), self.signs.copy(), self.selected.copy()
-        stretches: list[list[float]] = []
-        position = 0.0
-        for _ in range(100 * len(signs)):
-            end, term, sign = _next_knot(swept, self.statistic, direction, self.l1, signs, active)
-            end = max(end, position) if end < reach else np.inf
-            if np.array_equal(active[watched], self.selected[watched]):
-                if stretches and stretches[-1][1] == position:
-                    stretches[-1][1] = end
-                else:
-                    stretches.append([position, end])
-            if end == np.inf:
-                return np.array(stretches)
-            _sweep(swept, term, -1.0 if active[term] else 1.0)
-            active[term], signs[term], position = not active[term], sign, end
-        raise FitError("The selection path did not end. Remove terms that nearly repeat others.")
-
-
-@compiled
-def _next_knot(
-    swept: Matrix,
-    statistic: Vector,
-    direction: Vector,
-    l1: Vector,
-    signs: Vector,
-    active: Mask,
-) -> tuple[float, int, float]:
-    """Where the next term enters or leaves, which it is, and its new sign.
-
-    One product with the swept matrix gives the active terms' coefficients and the others' pull.
-    """
-    level = -(swept @ ((statistic - l1 * signs) * active))
-    rate = -(swept @ (direction * active))
-    noise = 1e-10 * np.abs(direction).max()
-    first, term, sign = np.inf, -1, 0.0
-    for j in range(len(l1)):
-        if l1[j] == 0:
-            continue
-        if active[j]:
-            moving = rate[j] * signs[j] < noise * swept[j, j]
-            when, new = (-level[j] / rate[j] if moving else np.inf), 0.0
-        else:
-            speed = rate[j] + direction[j]
-            new = np.sign(speed)
-            when = (new * l1[j] - level[j] - statistic[j]) / speed if abs(speed) > noise else np.inf
-        if when < first:
-            first, term, sign = when, j, new
-    return first, term, sign

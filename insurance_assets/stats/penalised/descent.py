@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from insurance_assets.errors import FitError
-from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector, sum_by
+from insurance_assets.stats.arrays import Index, Mask, Vector, sum_by
 from insurance_assets.stats.credibility.field import Field
 from insurance_assets.stats.glm.losses import Loss, glm_loss
 from insurance_assets.stats.glm.quadratic import solve_signed_lasso
@@ -130,7 +130,7 @@ class Rows:
         state, curvature = at.state.select(keep), at.curvature.select(keep)
         target = at.point.gradient + gram @ at.point.coef
         l1, ridge, signs = self._weights(state, alpha)
-        matrix = damped(curvature.gram) + ridge
+        matrix = damped(curvature.gram) + np.diag(ridge)
         near = solve_signed_lasso(matrix, target[keep], l1, signs, state.coef)[0]
         start = Iterate(replace(state, coef=near), self.objective(state).at(near), curvature)
         return self.refit(start, alpha, rough=True).state
@@ -242,15 +242,15 @@ class Rows:
     def _penalty(self, state: State, alpha: float) -> Penalty:
         return Penalty(*self._weights(state, alpha))
 
-    def _weights(self, state: State, alpha: float) -> tuple[Vector, Matrix, Vector]:
-        """The lasso weights, the quadratic penalty and the signs."""
+    def _weights(self, state: State, alpha: float) -> tuple[Vector, Vector, Vector]:
+        """The lasso weights, the ridges and the signs."""
         problem, strength = self.problem, alpha * self.total_weight
         signs = [problem.grids[pair].sign(corner) for pair, corner in state.corners]
         lasso = np.full(len(signs), strength * problem.l1_ratio)
         ridge = strength * problem.ridge + self.share * problem.prior
         return (
             np.concatenate([strength * problem.lasso, lasso]),
-            np.diag(np.concatenate([ridge, SMOOTHING * lasso])),
+            np.concatenate([ridge, SMOOTHING * lasso]),
             np.concatenate([problem.signs, signs]),
         )
 

@@ -6,19 +6,15 @@ per standard deviation and levels as they are, so a thin level is shrunk more, a
 Thin levels also have a prior that does not fall with α: see `prior`.
 """
 
-import os
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 import polars as pl
-from threadpoolctl import ThreadpoolController
 
 from insurance_assets.errors import DataError
+from insurance_assets.progress import progress
 from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector, sum_by
 from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.glm.identify import independent_terms
@@ -26,12 +22,12 @@ from insurance_assets.stats.glm.losses import Loss
 from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.glm.solver import Objective, Penalty, Solution, minimise
 from insurance_assets.stats.penalised.prior import PRIOR_CLAIMS, thin_level_ridge
+from insurance_assets.stats.threads import fold_threads
 
 Rule = Literal["min", "1se"]
 
 _SMALLEST_PENALTY = 1e-4  # of the one that keeps every term out
 _PATH_TOLERANCE = 2e-8  # the step that this leaves is still taken, so the miss is far smaller
-_ROWS_WORTH_THREADS = 50_000  # with fewer, Python's share of the work keeps the threads waiting
 _STILL_FALLING = 1e-4  # of the path's whole gain: a last step worth less has reached the plateau
 _EXTENSIONS = 3  # each as long as the grid, so the last ends at 1e-16 of the first penalty
 _HOPELESS = 1e100  # a held-out deviance whose square is still finite
@@ -120,8 +116,7 @@ class ElasticNet:
         return self.l1_ratio * strength, ridge
 
     def _penalty(self, alpha: float, total_weight: float | None = None) -> Penalty:
-        l1, ridge = self.strengths(alpha, total_weight)
-        return Penalty(l1, np.diag(ridge))
+        return Penalty(*self.strengths(alpha, total_weight))
 
     def fit(self, alpha: float, start: Vector | None = None) -> Vector:
         start = None if start is None else start[self.free]
@@ -157,9 +152,10 @@ class ElasticNet:
             return np.array([held_out(held.loss, held.predictor(coef)) for coef in coefs])
 
         def along(grid: Vector) -> Path:
-            with fold_threads(len(self.sample)) as pool:
+            with fold_threads(len(self.sample), self.design.width) as pool:
                 coefs = pool.submit(self._descend, full, weight.sum(), grid, null)
-                by_fold = np.array(list(pool.map(partial(held_out_deviance, grid), labels)))
+                each_fold = pool.map(partial(held_out_deviance, grid), labels)
+                by_fold = np.array(list(progress(each_fold, "fold", len(labels))))
             expanded = np.array([self._expand(coef) for coef in coefs.result()])
             return Path.of(grid, expanded, by_fold, held_weight)
 
@@ -186,7 +182,7 @@ class ElasticNet:
         """Each penalty starts from the last one's point, gradient and Hessian."""
         start: Vector | Solution = null
         coefs = np.empty((len(grid), len(null)))
-        for k, alpha in enumerate(grid):
+        for k, alpha in enumerate(progress(grid, "penalty")):
             start = minimise(objective, self._penalty(alpha, weight), start, _PATH_TOLERANCE)
             coefs[k] = start.coef
         return coefs
@@ -214,20 +210,3 @@ def held_out(loss: Loss, eta: Vector) -> float:
     """The total deviance, kept finite: a slope may meet an outlier that it never saw."""
     with np.errstate(all="ignore"):
         return float(np.fmin(2 * loss.evaluate(eta)[0], _HOPELESS))
-
-
-@contextmanager
-def fold_threads(rows: int) -> Iterator[ThreadPoolExecutor]:
-    """A thread for each core, with BLAS held to one so that the two do not compete."""
-    threads = _cores() if rows >= _ROWS_WORTH_THREADS else 1
-    with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
-        yield pool
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")

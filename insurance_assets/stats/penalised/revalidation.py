@@ -7,16 +7,20 @@ share w of the weight has wG, and its own part of s, which moves by w times as m
 held-out deviance that this gives is added to the observed curve.
 """
 
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
 from typing import Self
 
 import numpy as np
 
-from insurance_assets.stats.arrays import Index, Matrix, Vector
-from insurance_assets.stats.design.kernels import compiled
+from insurance_assets.progress import progress
+from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
 from insurance_assets.stats.glm.quadratic import solve_lasso
 from insurance_assets.stats.glm.sample import Linearised
-from insurance_assets.stats.penalised.elastic_net import ElasticNet, Path, Rule
+from insurance_assets.stats.penalised.elastic_net import ElasticNet, Path, Rule, fold_labels
+from insurance_assets.stats.penalised.homotopy import Homotopy
 
 _RIVAL = 30.0  # χ² by which a penalty can trail the chosen one, and one term still make it win
 _STEP = 0.15  # in standard errors
@@ -33,6 +37,42 @@ class Choice:
 
 
 @dataclass(frozen=True)
+class Region:
+    """The intervals of a term's z-score in which the chosen penalty selects it, in order.
+
+    Each end that faces a gap may retreat, by steps, as far as the interval's other end.
+    """
+
+    term: int
+    z: float
+    intervals: Matrix
+
+    @property
+    def _ends(self) -> list[tuple[int, int]]:
+        """The row and column of each end that faces a gap; none if all are far from z."""
+        gaps = np.flatnonzero(self.intervals[1:, 0] > self.intervals[:-1, 1])
+        ends = [end for gap in gaps for end in ((gap, 1), (gap + 1, 0))]
+        return ends if any(abs(self.intervals[end] - self.z) <= _CLEAR for end in ends) else []
+
+    def probes(self) -> Matrix:
+        """Ends × steps: from z to the middle of each step of a retreat, and NaN past the last."""
+        steps = np.arange(int(_CLEAR / _STEP))
+        probes = np.full((len(self._ends), len(steps)), np.nan)
+        for own, (row, column) in zip(probes, self._ends, strict=True):
+            edge, stop = self.intervals[row, column], self.intervals[row, 1 - column]
+            count = int(min(abs(stop - edge), _CLEAR) / _STEP)
+            own[:count] = edge - self.z + np.copysign(_STEP, stop - edge) * (steps[:count] + 0.5)
+        return probes
+
+    def narrowed(self, selected: Mask) -> Matrix:
+        """The intervals, once each end has retreated to its first probe that is `selected`."""
+        intervals = self.intervals.copy()
+        for (row, column), passed in zip(self._ends, _before_first(selected), strict=True):
+            intervals[row, column] += (-_STEP if column else _STEP) * passed.sum()
+        return intervals[intervals[:, 0] < intervals[:, 1]]
+
+
+@dataclass(frozen=True)
 class Revalidation:
     """Rows of `l1`, `ridge` and `starts` are for the rival penalties, which `path` holds."""
 
@@ -45,7 +85,6 @@ class Revalidation:
     ridge: Matrix
     starts: Matrix
     weight: float
-    anchor: Vector
 
     @classmethod
     def of(
@@ -56,56 +95,77 @@ class Revalidation:
         behind = (path.deviance - path.deviance[path.chosen(choice.rule)]) * weight.sum()
         rivals = np.flatnonzero(behind[: path.chosen("min") + 1] <= _RIVAL * dispersion)
         path = Path(*(a[rivals] for a in (path.alphas, path.coefs, path.deviance, path.std_error)))
-        labels = np.unique(choice.folds)
+        labels = fold_labels(choice.folds)
         shares = np.bincount(choice.folds, weight)[labels] / weight.sum()
         scores = np.array([at.design.rmatvec(at.score * (choice.folds == k)) for k in labels])
         l1, ridge = np.stack([net.strengths(alpha) for alpha in path.alphas], axis=1)
         by_fold, starts = np.outer(shares, at.gram @ coef) + scores, path.coefs[:, net.free]
         starts = np.ascontiguousarray(starts)
-        anchor = _held_out_loss(at.gram, by_fold, shares, l1, ridge, starts)
-        return cls(
-            path, choice.rule, at.gram, by_fold, shares, l1, ridge, starts, weight.sum(), anchor
-        )
+        return cls(path, choice.rule, at.gram, by_fold, shares, l1, ridge, starts, weight.sum())
 
-    def narrow(self, region: Matrix, z: float, term: int, direction: Vector) -> Matrix:
-        """Widen each gap between the region's intervals until the term would be selected."""
-        region = region[np.argsort(region[:, 0])]
-        gaps = np.flatnonzero(region[1:, 0] > region[:-1, 1])
-        edges = np.concatenate([region[gaps, 1], region[gaps + 1, 0]])
-        if np.abs(edges - z).min(initial=np.inf) > _CLEAR:
-            return region
+    def narrow(self, regions: list[Region], directions: Matrix, pool: Executor) -> list[Matrix]:
+        """Widen each gap in each term's region until cross-validation would select the term.
 
-        def retreat(edge: float, stop: float) -> float:
-            steps = int(min(abs(stop - edge), _CLEAR) / _STEP)
-            step = np.copysign(_STEP, stop - edge)
-            for k in range(steps):
-                if self._selects(term, (edge + (k + 0.5) * step - z) * direction):
-                    return edge + k * step
-            return edge + steps * step
+        `directions` has a row for each region: the move in s for a unit of its z. The folds are
+        asked only where the rivals disagree, short of a probe at which all select the term.
+        """
+        probes, rivals = [region.probes() for region in regions], range(len(self.l1))
+        each_rival = pool.map(partial(self._selects, regions, directions, probes), rivals)
+        by_rival = [np.array(own) for own in zip(*each_rival, strict=True)]
+        selected = [own.all(axis=0) for own in by_rival]
+        disputed = [own.any(axis=0) & _before_first(own.all(axis=0)) for own in by_rival]
+        asked = [k for k, own in enumerate(disputed) if own.any()]
+        if asked:
+            distances = [probes[k][disputed[k]] for k in asked]
+            fits = list(product(rivals, range(len(self.shares))))
+            each_fit = pool.map(partial(self._held_out_rise, directions[asked], distances), fits)
+            rises = np.reshape(
+                list(progress(each_fit, "refit", len(fits))), (len(rivals), len(self.shares), -1)
+            )
+            deviances = self.path.deviance + 2 * rises.sum(axis=1).T / self.weight
+            winners = (replace(self.path, deviance=own).chosen(self.rule) for own in deviances)
+            for k in asked:
+                selected[k][disputed[k]] = [
+                    own[next(winners)] for own in by_rival[k][:, disputed[k]].T
+                ]
+        return [region.narrowed(own) for region, own in zip(regions, selected, strict=True)]
 
-        for gap in gaps:  # intervals end at z, so none retreats past it
-            region[gap, 1] = retreat(region[gap, 1], region[gap, 0])
-            region[gap + 1, 0] = retreat(region[gap + 1, 0], region[gap + 1, 1])
-        return region[region[:, 0] < region[:, 1]]
+    def _homotopy(self, rival: int, statistic: Vector) -> Homotopy:
+        matrix, l1 = self.gram + np.diag(self.ridge[rival]), self.l1[rival]
+        coef, _ = solve_lasso(matrix, statistic, l1, self.starts[rival])
+        return Homotopy.of(matrix, statistic, l1, coef)
 
-    def _selects(self, term: int, move: Vector) -> bool:
-        by_fold = self.by_fold + np.outer(self.shares, move)
-        loss = _held_out_loss(self.gram, by_fold, self.shares, self.l1, self.ridge, self.starts)
-        deviance = self.path.deviance + 2 * (loss - self.anchor) / self.weight
-        k = replace(self.path, deviance=deviance).chosen(self.rule)
-        matrix = self.gram + np.diag(self.ridge[k])
-        return bool(solve_lasso(matrix, by_fold.sum(0), self.l1[k], self.starts[k])[0][term])
+    def _selects(
+        self, regions: list[Region], directions: Matrix, probes: list[Matrix], rival: int
+    ) -> list[Mask]:
+        """Whether one penalty selects each term at each of its probes. A retreat ends at a NaN."""
+        homotopy, found = self._homotopy(rival, self.by_fold.sum(axis=0)), []
+        for region, rate, own in zip(regions, homotopy.rates(directions), probes, strict=True):
+            selects = np.isnan(own)
+            selects[~selects] = homotopy.coefficients(rate, own[~selects])[:, region.term] != 0
+            found.append(selects)
+        return found
+
+    def _held_out_rise(
+        self, directions: Matrix, distances: list[Vector], fit: tuple[int, int]
+    ) -> Vector:
+        """The rise in half of one fold's deviance, at one penalty, at each distance in turn."""
+        rival, fold = fit
+        share, held = self.shares[fold], self.by_fold[fold]
+        statistic = (self.by_fold.sum(axis=0) - held) / (1 - share)
+        homotopy, rises = self._homotopy(rival, statistic), []
+        rates = homotopy.rates(directions)
+        for direction, rate, own in zip(directions, rates, distances, strict=True):
+            moved = np.append(0.0, own)
+            coefs = homotopy.coefficients(rate, moved)
+            along = moved * (coefs @ direction)
+            penalty = np.abs(coefs) @ self.l1[rival] + coefs**2 @ self.ridge[rival]
+            quadratic = coefs @ statistic + along - penalty  # β′Gβ, by the KKT conditions
+            loss = share * (quadratic / 2 - along) - coefs @ held
+            rises.append(loss[1:] - loss[0])
+        return np.concatenate(rises)
 
 
-@compiled
-def _held_out_loss(
-    gram: Matrix, by_fold: Matrix, shares: Vector, l1: Matrix, ridge: Matrix, starts: Matrix
-) -> Vector:
-    """Half the deviance at each penalty, less a constant, summed over the held-out folds."""
-    loss, statistic = np.zeros(len(l1)), by_fold.sum(axis=0)
-    for a in range(len(l1)):
-        matrix = gram + np.diag(ridge[a])
-        for k, share in enumerate(shares):
-            coef, _ = solve_lasso(matrix, (statistic - by_fold[k]) / (1 - share), l1[a], starts[a])
-            loss[a] += coef @ (share * gram @ coef / 2 - by_fold[k])
-    return loss
+def _before_first(selected: Mask) -> Mask:
+    """The probes of each retreat that come before its first selected one."""
+    return ~np.logical_or.accumulate(selected, axis=1)

@@ -11,20 +11,16 @@ from itertools import repeat
 
 import numpy as np
 
+from insurance_assets.progress import progress
 from insurance_assets.stats.arrays import Index, Vector
 from insurance_assets.stats.credibility.field import Field
 from insurance_assets.stats.glm.solver import Objective, minimise
 from insurance_assets.stats.penalised.corners import Pair
 from insurance_assets.stats.penalised.crossed import by_pair
 from insurance_assets.stats.penalised.descent import Rows, State
-from insurance_assets.stats.penalised.elastic_net import (
-    Path,
-    Rule,
-    fold_labels,
-    fold_threads,
-    held_out,
-)
+from insurance_assets.stats.penalised.elastic_net import Path, Rule, fold_labels, held_out
 from insurance_assets.stats.penalised.problem import Problem, TariffFit
+from insurance_assets.stats.threads import fold_threads
 
 __all__ = ["Found", "Problem", "TariffFit", "search"]
 
@@ -92,11 +88,11 @@ def search(problem: Problem, folds: Index, rule: Rule = "min", grid: Sequence[fl
     if problem.credibility:
         fields = _fields(problem, full.refit(full.start(null), noise, rough=True).state, {})
 
-    with fold_threads(len(sample)) as pool:
+    with fold_threads(len(sample), full.design.width) as pool:
         everywhere = [full, *training]  # the longest first, so that the threads end together
         iterates = list(pool.map(Rows.start, everywhere, repeat(null)))
         alphas, history, deviances = [], [], []
-        for alpha in _penalties(largest, noise, grid):
+        for alpha in progress(_penalties(largest, noise, grid), "penalty"):
             iterates = list(
                 pool.map(partial(Rows.advance, alpha=alpha, fields=fields), everywhere, iterates)
             )

@@ -7,7 +7,8 @@ from scipy import stats
 from benchmarks.calibration.worlds import World
 from insurance_assets.stats import PostSelectionGLM
 from insurance_assets.stats.glm.quadratic import solve_lasso
-from insurance_assets.stats.penalised.conditional import _Lasso, _swept, truncated_normal_test
+from insurance_assets.stats.penalised.conditional import truncated_normal_test
+from insurance_assets.stats.penalised.homotopy import Homotopy
 from tests.stats.oracles import dummies, glm
 
 
@@ -23,9 +24,12 @@ def test_the_followed_path_agrees_with_solving_the_lasso_along_a_grid(seed):
 
     coef = selected(0.0)
     active = coef != 0
-    lasso = _Lasso(_swept(matrix, active), statistic, l1, np.sign(coef), active)
+    homotopy = Homotopy.of(matrix, statistic, l1, coef)
+    (rate,), distances = homotopy.rates(direction[None]), rng.uniform(-30, 30, 20)
+    expected = [selected(at) for at in distances]
+    assert_allclose(homotopy.coefficients(rate, distances), expected, atol=1e-9)
     for watched in (l1 > 0, np.arange(7) == np.flatnonzero(active)[-1]):
-        stretches = lasso.follow(direction, watched, 30.0)
+        stretches = homotopy.stretches(rate, watched, 30.0)
         for at in np.linspace(0.01, 29, 150):
             inside = np.any((stretches[:, 0] <= at) & (at <= stretches[:, 1]))
             assert inside == np.array_equal((selected(at) != 0)[watched], active[watched])

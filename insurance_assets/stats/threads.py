@@ -1,0 +1,29 @@
+"""Threads for fits that do not depend on each other, such as folds and tests."""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+# Rows, or entries of X′WX. With fewer, Python's share of the work keeps the threads waiting.
+_WORTH_THREADS = 50_000
+
+
+@contextmanager
+def fold_threads(rows: int, terms: int = 0) -> Iterator[ThreadPoolExecutor]:
+    """A thread for each core, with BLAS held to one so that the two do not compete."""
+    threads = _cores() if max(rows, terms**2) >= _WORTH_THREADS else 1
+    with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
+        yield pool
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
