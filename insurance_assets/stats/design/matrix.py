@@ -199,6 +199,7 @@ class Design:
 def _bundle(blocks: list[tuple[Coded, Index]], limit: int) -> list[tuple[Coded, Index]]:
     """Join blocks, largest first, into as few codes as have at most `limit` levels each."""
     bundles: list[tuple[Coded, Index]] = []
+    limit = min(limit, _JOINED_LEVELS**2 // max(len(block.contrast) for block, _ in blocks))
     for block, columns in sorted(blocks, key=lambda item: -len(item[0].contrast)):
         size = len(block.contrast)
         for b, (held, held_columns) in enumerate(bundles):
