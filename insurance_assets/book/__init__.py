@@ -1,7 +1,6 @@
 """The book file: where a team's data is, and how to model it."""
 
 import keyword
-import re
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,7 +12,7 @@ from insurance_assets.book.history import Development, Peril, Trend, check_histo
 from insurance_assets.book.models import Models, Response, TariffSettings, check_models
 from insurance_assets.book.premium import Premium, check_premium
 from insurance_assets.book.schedule import Schedule
-from insurance_assets.book.section import Section, require
+from insurance_assets.book.section import KEY_PART, Section, require
 from insurance_assets.book.selection import Scenario, Selection, check_selection
 from insurance_assets.book.sources import (
     FILE,
@@ -104,7 +103,7 @@ class Book(Section):
     @classmethod
     def _is_a_key(cls, name: str) -> str:
         require(
-            re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name) and not keyword.iskeyword(name),
+            KEY_PART.fullmatch(name) and not keyword.iskeyword(name),
             f"{name!r} cannot start an asset key; use up to 64 letters, digits and underscores, "
             'starting with a letter, such as "motor_uk"',
         )

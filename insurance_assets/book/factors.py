@@ -4,9 +4,15 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from insurance_assets.book.section import Label, Labels, Section, require, require_distinct
-from insurance_assets.book.sources import FILE, PROBLEM, ROW, VALUE
-from insurance_assets.errors import suggestion
+from insurance_assets.book.section import (
+    Label,
+    Labels,
+    Section,
+    folded,
+    require,
+    require_distinct,
+)
+from insurance_assets.book.sources import require_unreserved
 
 if TYPE_CHECKING:
     from insurance_assets.book import Book
@@ -59,7 +65,7 @@ class Factor(Section):
         require(not linear or self.base is None, "a linear factor has no base level; remove base")
         edges = list(self.edges or ())
         require(edges == sorted(set(edges)), "edges must rise from each to the next")
-        require_distinct((level.strip().casefold() for level in self.levels or ()), "levels")
+        require_distinct(map(folded, self.levels or ()), "levels")
         credibility = self.kind == "credibility"
         require(
             credibility or not self.companions, 'within and coordinates need kind "credibility"'
@@ -88,30 +94,30 @@ class Factor(Section):
         require(not (self.fixed and self.override), "give fixed or override, not both")
         for key, given in (("fixed", self.fixed), ("override", self.override)):
             require(not given or self.kind != "linear", f'{key} needs levels; use kind "ordered"')
-            require_distinct(map(_plain, given or ()), key)
+            require_distinct(map(folded, given or ()), key)
         groups = self.groups or {}
         require(
             not (groups and self.is_numeric),
             "groups need a factor of labels; for a number, give edges",
         )
-        require_distinct(map(_plain, groups), "groups")
-        order = [_plain(level) for level in self.levels or ()]
+        require_distinct(map(folded, groups), "groups")
+        order = [folded(level) for level in self.levels or ()]
         for name, members in groups.items():
             require(name.strip() and members, f"the group {name!r} needs a name and some levels")
             for level in members if order else ():
                 require(
-                    _plain(level) in order,
+                    folded(level) in order,
                     f"the group {name!r} has {level!r}, which is not in levels",
                 )
             places = [
-                order.index(level) for level in {*map(_plain, (name, *members))} if level in order
+                order.index(level) for level in {*map(folded, (name, *members))} if level in order
             ]
             require(
                 not places or max(places) - min(places) < len(places),
                 f"the group {name!r} must be of levels that are next to each other",
             )
         # A group's name counts among its members, so that it cannot also belong to another.
-        everyone = (v for name, own in groups.items() for v in {*map(_plain, (name, *own))})
+        everyone = (v for name, own in groups.items() for v in {*map(folded, (name, *own))})
         require_distinct(everyone, "groups")
         return self
 
@@ -131,10 +137,6 @@ class Factor(Section):
         return self.kind in ("ordered", "linear") and self.levels is None
 
 
-def _plain(level: str) -> str:
-    return level.strip().casefold()
-
-
 def fine_factors(book: "Book") -> list[str]:
     """The factors that may step at any value. One whose bands the book refers to keeps them."""
     crossed = {name for pair in book.models.interactions for name in pair}
@@ -148,7 +150,7 @@ def fine_factors(book: "Book") -> list[str]:
 
 
 def check_factors(book: "Book") -> None:
-    quotes, models = book.quotes, book.models
+    quotes = book.quotes
     barred = {quotes.customer: "the customer", quotes.date: "the date"}
     outcomes = (quotes.bound, quotes.lapsed, quotes.claim_count, quotes.claim_amount)
     barred |= dict.fromkeys(outcomes, "an outcome")
@@ -164,34 +166,9 @@ def check_factors(book: "Book") -> None:
             require(not role, f"{name!r} cannot rest on {other!r}, which is {role}")
     for name in (*book.factors, *book.selection.instruments, *book.selection.covariates):
         require(name.strip(), "a column's name is empty")
-        require(name not in (FILE, ROW, PROBLEM, VALUE), f"the name {name!r} is reserved")
+        require_unreserved(name)
         require(
             name.casefold() not in roles,
             f"{name!r} is {roles.get(name.casefold())}, so it cannot also be a factor, an "
             "instrument or a covariate",
-        )
-    crossed = [name for pair in models.interactions for name in pair]
-    for key, names in (("dispersion", models.dispersion or ()), ("interactions", crossed)):
-        for name in names:
-            require(
-                name in book.factors,
-                f"[models] {key} names {name!r}, which is not a factor."
-                + suggestion(name, book.factors),
-            )
-            require(
-                book.factors[name].kind != "credibility",
-                f"[models] {key} names {name!r}, which has too many levels as a credibility factor",
-            )
-    require_distinct(models.dispersion or (), "[models] dispersion")
-    require_distinct((tuple(sorted(p)) for p in models.interactions), "[models] interactions")
-    for pair in models.interactions:
-        require_distinct(pair, "an interaction")
-    for name in crossed:
-        require(
-            book.factors[name].kind != "linear",
-            f'the linear factor {name!r} cannot be in an interaction; make it "ordered"',
-        )
-        require(
-            not (book.factors[name].fixed or book.factors[name].override),
-            f"{name!r} has imposed relativities, which an interaction would undo; remove one",
         )

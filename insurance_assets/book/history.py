@@ -1,13 +1,21 @@
 """`[perils]`, `[development]` and `[trend]`: from recorded claims to the cost to price."""
 
-import re
 from datetime import date as Date
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
-from insurance_assets.book.section import Labels, Names, Section, require, require_distinct
-from insurance_assets.errors import suggestion
+from insurance_assets.book.section import (
+    KEY_PART,
+    Cap,
+    Labels,
+    Names,
+    Section,
+    folded,
+    require,
+    require_among,
+    require_distinct,
+)
 
 if TYPE_CHECKING:
     from insurance_assets.book import Book
@@ -67,7 +75,7 @@ class Peril(Section):
     claim_amount: str | None = Field(None, description="The quotes' column of its cost.")
     covered: str | None = Field(None, description="A SQL condition for having this cover.")
     factors: Names | None = Field(None, description="Its rating factors; by default, all.")
-    large_loss_cap: Annotated[float, Field(gt=0)] | Literal["auto"] | None = Field(
+    large_loss_cap: Cap | None = Field(
         None, description="Its cap on each claim; by default, that of [models]."
     )
     development: Development | None = None
@@ -157,7 +165,7 @@ def _check_perils(book: "Book") -> None:
     require_distinct(map(str.casefold, perils), "[perils]")
     for name, peril in perils.items():
         require(
-            re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name) and name not in _RESERVED,
+            KEY_PART.fullmatch(name) and name not in _RESERVED,
             f"{name!r} cannot name a peril, as it goes into asset keys; use letters, digits and "
             'underscores, such as "own_damage"',
         )
@@ -170,14 +178,10 @@ def _check_perils(book: "Book") -> None:
         require(peril.factors != (), f"the peril {name} needs at least one factor")
         require_distinct(peril.factors or (), f"the peril {name}")
         for factor in peril.factors or ():
-            require(
-                factor in book.factors,
-                f"the peril {name} names {factor!r}, which is not a factor."
-                + suggestion(factor, book.factors),
-            )
+            require_among(factor, book.factors, f"the peril {name}")
     if claims:
         values = (value for name, peril in perils.items() for value in peril.values or [name])
-        require_distinct((value.strip().casefold() for value in values), "[perils]")
+        require_distinct(map(folded, values), "[perils]")
     elif perils:
         pairs = [(peril.claim_count, peril.claim_amount) for peril in perils.values()]
         require_distinct((name for pair in pairs for name in pair if name), "[perils]")

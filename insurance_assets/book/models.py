@@ -5,8 +5,15 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from insurance_assets.book.section import Names, Section, as_list, require
-from insurance_assets.errors import suggestion
+from insurance_assets.book.section import (
+    Cap,
+    Names,
+    Section,
+    as_list,
+    require,
+    require_among,
+    require_distinct,
+)
 
 if TYPE_CHECKING:
     from insurance_assets.book import Book
@@ -21,9 +28,7 @@ class Models(Section):
     dispersion: Names | None = Field(None, description="The dispersion model's factors.")
     dispersion_only: Names = Field((), description="Factors that move the variance, not the mean.")
     interactions: tuple[tuple[str, str], ...] = Field((), description="Pairs of factors to cross.")
-    large_loss_cap: Annotated[float, Field(gt=0)] | Literal["auto"] | None = Field(
-        None, description="The cap on each claim."
-    )
+    large_loss_cap: Cap | None = Field(None, description="The cap on each claim.")
     holdout: float = Field(0.2, ge=0, lt=1, description="The share kept back for validation.")
     holdout_from: Date | None = Field(
         None, description="Keep back business from this date on, in place of a share."
@@ -38,7 +43,7 @@ class Models(Section):
         None, description="Take the relativities' intervals from this bootstrap."
     )
     risk_loading: float = Field(0.0, ge=0, description="Standard deviations added to a premium.")
-    seed: int = Field(0, ge=0, lt=2**32, description="Seeds folds, hold-out and bootstrap.")
+    seed: int = Field(0, ge=0, lt=2**32, description="Seeds every random step of a run.")
 
 
 class TariffSettings(Section):
@@ -51,13 +56,41 @@ class TariffSettings(Section):
 
 
 def check_models(book: "Book") -> None:
+    _check_named_factors(book)
+    _check_dispersion_only(book)
+
+
+def _check_named_factors(book: "Book") -> None:
+    models = book.models
+    crossed = [name for pair in models.interactions for name in pair]
+    for key, names in (("dispersion", models.dispersion or ()), ("interactions", crossed)):
+        for name in names:
+            require_among(name, book.factors, f"[models] {key}")
+            require(
+                book.factors[name].kind != "credibility",
+                f"[models] {key} names {name!r}, which has too many levels as a credibility factor",
+            )
+    require_distinct(models.dispersion or (), "[models] dispersion")
+    require_distinct((tuple(sorted(p)) for p in models.interactions), "[models] interactions")
+    for pair in models.interactions:
+        require_distinct(pair, "an interaction")
+    for name in crossed:
+        require(
+            book.factors[name].kind != "linear",
+            f'the linear factor {name!r} cannot be in an interaction; make it "ordered"',
+        )
+        require(
+            not (book.factors[name].fixed or book.factors[name].override),
+            f"{name!r} has imposed relativities, which an interaction would undo; remove one",
+        )
+
+
+def _check_dispersion_only(book: "Book") -> None:
     alone = book.models.dispersion_only
     crossed = {name for pair in book.models.interactions for name in pair}
     for name in alone:
         said = f"[models] dispersion_only names {name!r}"
-        require(
-            name in book.factors, f"{said}, which is not a factor." + suggestion(name, book.factors)
-        )
+        require_among(name, book.factors, "[models] dispersion_only")
         factor = book.factors[name]
         require(factor.kind != "credibility", f"{said}, which has too many levels for that")
         require(

@@ -1,11 +1,15 @@
 """What every section of a book shares: its value types, and refusing unknown keys."""
 
-from collections.abc import Iterable
-from typing import Annotated, Any
+import re
+from collections.abc import Collection, Iterable
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from insurance_assets.errors import suggestion
+
+# A name that goes into asset keys, and so into the store's paths and the names of Dagster's ops.
+KEY_PART = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
 
 def as_list(value: Any) -> Any:
@@ -21,11 +25,22 @@ def _as_text(value: Any) -> Any:
 Label = Annotated[str, BeforeValidator(_as_text)]
 Labels = Annotated[tuple[Label, ...], BeforeValidator(as_list)]
 Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
+Cap = Annotated[float, Field(gt=0)] | Literal["auto"]
+
+
+def folded(label: str) -> str:
+    """What two spellings of a label in a book have in common."""
+    return label.strip().casefold()
 
 
 def require(condition: object, message: str) -> None:
     if not condition:
         raise ValueError(message)
+
+
+def require_among(name: str, known: Collection[str], where: str, what: str = "a factor") -> None:
+    if name not in known:
+        raise ValueError(f"{where} names {name!r}, which is not {what}.{suggestion(name, known)}")
 
 
 def require_distinct(names: Iterable[object], where: str) -> None:

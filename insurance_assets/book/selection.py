@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, model_validator
 
-from insurance_assets.book.section import Names, Section, require, require_distinct
-from insurance_assets.errors import suggestion
+from insurance_assets.book.section import Names, Section, require, require_among, require_distinct
 
 if TYPE_CHECKING:
     from insurance_assets.book import Book
@@ -68,11 +67,7 @@ def check_selection(book: "Book") -> None:
     )
     require_distinct([*selection.instruments, *selection.covariates], "[selection]")
     for name in selection.follows_price or ():
-        require(
-            name in selection.covariates,
-            f"[selection] follows_price names {name!r}, which is not a covariate."
-            + suggestion(name, selection.covariates),
-        )
+        require_among(name, selection.covariates, "[selection] follows_price", "a covariate")
     for name in (*selection.instruments, *selection.covariates):
         require(
             name not in book.factors,
@@ -93,11 +88,7 @@ def _check_log(book: "Book") -> None:
         ("theta_by", banded, "a categorical or ordered factor"),
     ):
         if (name := getattr(selection, key)) is not None:
-            require(
-                name in allowed,
-                f"[selection] {key} names {name!r}, which is not {what}."
-                + suggestion(name, allowed),
-            )
+            require_among(name, allowed, f"[selection] {key}", what)
     for key in "review", "theta_by", "technical_premium":
         require(
             selection.instruments or not getattr(selection, key),

@@ -119,6 +119,11 @@ class Claims(Source):
         return tuple(dict.fromkeys(filter(None, (self.occurred, self.date, self.booked))))
 
 
+def require_unreserved(name: str) -> None:
+    """Refuse a column with the name of one that ingestion adds."""
+    require(name not in (FILE, ROW, PROBLEM, VALUE), f"the name {name!r} is reserved")
+
+
 def check_sources(book: "Book") -> None:
     quotes, claims = book.quotes, book.claims
     if claims:
@@ -155,7 +160,7 @@ def _check_sql(book: "Book") -> None:
         columns_in(sql)
     pending = list(book.derived)
     for name, sql in book.derived.items():
-        require(name not in (FILE, ROW, PROBLEM, VALUE), f"the name {name!r} is reserved")
+        require_unreserved(name)
         for used in columns_in(sql):
             require(
                 used not in pending,

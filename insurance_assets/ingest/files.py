@@ -13,10 +13,9 @@ from urllib.parse import unquote
 
 from insurance_assets.book.urls import public_name
 from insurance_assets.errors import BookError, suggestion
-from insurance_assets.ingest.limits import require_bytes
+from insurance_assets.ingest.limits import BLOCK_BYTES, require_bytes
 from insurance_assets.ingest.locations import VARIABLE, expand, locate, reaching
 
-_BLOCK_BYTES = 1 << 22
 _WILDCARD = re.compile(r"[*?\[]")
 # Hidden files, lock files, and the markers of Spark, Hadoop and Windows.
 _LITTER = re.compile(
@@ -57,10 +56,6 @@ class SourceFile:
     path: str = field(default="", repr=False)
     partition: Mapping[str, str | None] = field(default_factory=dict)
 
-    def read(self) -> bytes:
-        """The content."""
-        return self.read_hashed()[0]
-
     def read_hashed(self) -> tuple[bytes, str]:
         """The content, and the SHA-256 of those very bytes, hashed while the rest arrive."""
         digest = hashlib.sha256()
@@ -69,14 +64,12 @@ class SourceFile:
             # BytesIO takes these bytes over and hands them back, both without a copy.
             content, size = io.BytesIO(bytes(stated)), 0
             with content.getbuffer() as room, ThreadPoolExecutor(1) as hasher:
-                while size < stated and (
-                    count := stream.readinto(room[size : size + _BLOCK_BYTES])
-                ):
+                while size < stated and (count := stream.readinto(room[size : size + BLOCK_BYTES])):
                     hasher.submit(digest.update, room[size : size + count])
                     size += count
             content.seek(size)
             content.truncate()
-            while rest := stream.read(_BLOCK_BYTES):  # it can be longer than it was said to be
+            while rest := stream.read(BLOCK_BYTES):  # it can be longer than it was said to be
                 content.write(rest)
                 digest.update(rest)
                 require_bytes(content.tell(), self.name)

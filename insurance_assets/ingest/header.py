@@ -10,9 +10,10 @@ from insurance_assets.errors import BookError, DataError, suggestion
 from insurance_assets.ingest.limits import require_columns
 from insurance_assets.ingest.sheet import Request, column_key, empty_file, fold, tidy
 
-HEAD_ROWS = 200
+HEAD_ROWS = 200  # searched for the header: more than any report's titles and notes take
 _FULL = 0.7  # the share of its cells that a header fills, and a title does not
 _LONGEST_NAME = 1000  # a longer cell is not a name, and is not worth normalising
+_LONGEST_SHOWN = 80  # of a name that a message suggests
 _NUMBER = re.compile(r"\W*\d[\d\W]*")
 
 Rows = Sequence[Sequence[str]]
@@ -31,14 +32,14 @@ class Header:
     matches
         How many of the requested names it holds.
     regularity
-        Higher when more rows have the same number of cells, to choose between separators.
+        How many rows have the usual number of cells, and that number, to choose a separator.
     """
 
     names: Sequence[str]
     start: int
     end: int
     matches: int = 0
-    regularity: int = 0
+    regularity: tuple[int, int] = (0, 0)
 
 
 def find_header(rows: Rows, request: Request) -> Header:
@@ -52,7 +53,7 @@ def find_header(rows: Rows, request: Request) -> Header:
         return Header([], 0, 1)
     widths = Counter(len(row) for row, count in zip(rows, filled, strict=True) if count)
     width, agreeing = max(widths.items(), key=lambda item: (item[1], item[0]))
-    regularity = agreeing * 1000 + min(width, 999) if width > 1 else 0
+    regularity = (agreeing, width) if width > 1 else (0, 0)
     wanted = {column_key(name) for name in request.columns}
 
     def count(names: Sequence[str]) -> int:
@@ -113,7 +114,9 @@ def match_columns(header: Sequence[str], request: Request, file: str) -> dict[st
         elif name not in request.optional:
             absent.append(name)
     if absent:
-        spare = [tidy(c)[:80] for i, c in enumerate(header) if i not in positions.values()]
+        spare = [
+            tidy(c)[:_LONGEST_SHOWN] for i, c in enumerate(header) if i not in positions.values()
+        ]
         spare = [cell for cell in spare if cell]
         causes = (f"{file} has no column {name!r}.{suggestion(name, spare)}" for name in absent)
         raise BookError(" ".join(causes) + " Correct the name in the book, or the file's header.")

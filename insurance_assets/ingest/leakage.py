@@ -8,9 +8,9 @@ _MOST_EXPLAINED = 0.25
 # parts whose frequencies differ this much.
 _WIDEST_RATIO = 15
 _FEWEST_CLAIMS = 30  # with fewer, chance can do as well as hindsight
-_FEWEST_SURE = 15
-_NEARLY_ALL = 0.95
-_NEARLY_NONE = 0.02
+_FEWEST_SURE = 15  # rows that all claim; at the rate below, chance does that once in 70 million
+_NEARLY_ALL = 0.95  # a flag that is set after a claim has a few errors
+_NEARLY_NONE = 0.02  # and so has a bonus that a claim resets
 _UNLIKELY = 0.3  # a level's expected share of rows with a claim, for all of them to be strange
 
 

@@ -8,6 +8,8 @@ from pathlib import Path
 from insurance_assets.errors import DataError
 
 MIB = 1 << 20
+BLOCK_BYTES = 4 * MIB  # read or scanned at a time: few calls, and no large temporary arrays
+
 MAX_CELL_BYTES = MIB  # 32 times what a spreadsheet's cell can hold
 MAX_LINE_BYTES = 8 * MIB  # room for the widest table, at 400 bytes a cell
 MAX_COLUMNS = 20_000  # a spreadsheet has 16,384

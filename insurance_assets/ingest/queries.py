@@ -19,6 +19,7 @@ from insurance_assets.ingest.sheet import Content, Request, Sheet
 DATABASE_URL = re.compile(
     r"(\w+\+\w+|sqlite|postgres(ql)?|mysql|mariadb|mssql|oracle|snowflake)://"
 )
+_SERVER_REMEDY = "Check the URL, the password and the query."
 
 
 class _Query(ABC):
@@ -87,13 +88,13 @@ class Server(_Query):
 
     def fetch(self, request: Request) -> Sheet:
         read = database.read_postgres if self.is_postgres else database.read_other
-        with reaching(self.path, "Check the URL, the password and the query."):
+        with reaching(self.path, _SERVER_REMEDY):
             return read(self.url, self.name, self.query, request)
 
     def stamp(self, request: Request) -> str:
         if not self.is_postgres:
             return self.sha256(request)
-        with reaching(self.path, "Check the URL, the password and the query."):
+        with reaching(self.path, _SERVER_REMEDY):
             checksum = database.postgres_checksum(self.url, self.name, self.query)
         return f"{checksum} {list(request.columns)}"
 

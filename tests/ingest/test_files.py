@@ -42,7 +42,7 @@ def test_a_missing_file_names_the_nearest(tmp_path, monkeypatch):
 def test_a_glob_at_a_url(tmp_path):
     (tmp_path / "m1.csv").write_text("a")
     (file,) = list_files(f"{tmp_path.as_uri()}/*.csv").files
-    assert (file.name, file.read()) == ("m1.csv", b"a")
+    assert (file.name, file.read_hashed()[0]) == ("m1.csv", b"a")
 
 
 @pytest.mark.parametrize("stated", [None, 0, 5_000_000, 9_000_000, 12_000_000])

@@ -41,6 +41,9 @@ _ISO = re.compile(r"([0-9]{4})-([0-9]{2})-([0-9]{2})")
 _SPREADSHEET_ORIGIN = date(1899, 12, 30)
 # 1980 to 2099. SAS counts days from 1960, so its numbers for today fall short and are refused.
 _SPREADSHEET_DAYS = range(29_221, 73_051)
+_LAST_MILLISECOND = 4e12  # since 1970: the year 2096
+_CENTURY_TURNS = 70  # a year of two digits is from 1970 to 2069
+_FEWEST_SWAPPED = 5  # five dates all fall by the 12th by chance once in a hundred times
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,7 @@ def _require_unconverted(column: Dates, where: str) -> None:
     converted = read.filter(pl.col("text").str.contains(f"^{_ISO.pattern}$"))["dmy"]
     left = read.filter(pl.col("text").str.contains(r"^\d\d?\D\d\d?\D\d+$"))
     if (
-        min(len(converted), left.height) >= 5
+        min(len(converted), left.height) >= _FEWEST_SWAPPED
         and (converted.dt.day() <= 12).all()
         and (left["dmy"].is_null() | left["mdy"].is_null()).all()
     ):
@@ -167,7 +170,7 @@ def _parse(text: str, order: str, year_first: bool) -> date | None:
     else:
         day, month, year = parts
     if len(year) == 2 and year.isdigit():
-        year = ("20" if int(year) < 70 else "19") + year
+        year = ("20" if int(year) < _CENTURY_TURNS else "19") + year
     return _date(year, _MONTHS.get(month, month), day) if len(year) == 4 else None
 
 
@@ -177,7 +180,7 @@ def _from_number(digits: str) -> date | None:
         return _date(digits[:4], digits[4:6], digits[6:])
     if int(digits) in _SPREADSHEET_DAYS:
         return _SPREADSHEET_ORIGIN + timedelta(days=int(digits))
-    if len(digits) == 13 and int(digits) < 4e12:
+    if len(digits) == 13 and int(digits) < _LAST_MILLISECOND:
         return datetime.fromtimestamp(int(digits) // 1000, UTC).date()
     return None
 

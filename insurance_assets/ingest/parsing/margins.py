@@ -5,11 +5,13 @@ import polars as pl
 
 from insurance_assets.errors import DataError
 
+# A report may round its totals: to four or five figures, or to pence.
+ROUNDING, HALF_A_PENNY = 1e-4, 0.005
+
 _MOST_PATTERNS = 64  # a CUBE of six columns
 _MOST_KEYS = 62  # a pattern is the bits of one integer
 _FEWEST_ROWS = 3  # a sum of one or two rows is too easily a coincidence
-_MOST_REPEATS = 8
-_TOLERANCE = 1e-4  # a report may round its totals
+_MOST_REPEATS = 8  # a CUBE of three columns counts each row this often
 
 
 def margin_rows(keys: pl.DataFrame, measures: pl.DataFrame, file: str) -> np.ndarray:
@@ -63,7 +65,7 @@ def _sums_its_group(
     if not np.array_equal(groups, hashes[rows][order]) or is_data.sum() < len(groups) + 2:
         return False
     sums = np.bincount(group_of, values[is_data])
-    return bool(np.allclose(sums, values[rows][order], _TOLERANCE, 0.005))
+    return bool(np.allclose(sums, values[rows][order], ROUNDING, HALF_A_PENNY))
 
 
 def _require_all_margins_seen(data: np.ndarray, grand: np.ndarray, file: str) -> None:
@@ -81,4 +83,4 @@ def _require_all_margins_seen(data: np.ndarray, grand: np.ndarray, file: str) ->
 
 
 def _agree(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return (b != 0) & (np.abs(a - b) <= _TOLERANCE * np.abs(b))
+    return (b != 0) & (np.abs(a - b) <= ROUNDING * np.abs(b))

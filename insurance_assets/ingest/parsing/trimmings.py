@@ -7,7 +7,7 @@ import polars as pl
 
 from insurance_assets.book import Dialect
 from insurance_assets.errors import DataError
-from insurance_assets.ingest.parsing.margins import margin_rows
+from insurance_assets.ingest.parsing.margins import HALF_A_PENNY, ROUNDING, margin_rows
 from insurance_assets.ingest.parsing.words import as_text, by_distinct, without_missing
 from insurance_assets.ingest.sheet import Request, Sheet, column_key
 
@@ -16,8 +16,9 @@ _WORD = (
     r"|(zwischen)?summe|gesamt(summe|ergebnis)?|ergebnis)"
 )
 _TOTAL = rf"(?i)^\W*{_WORD}\b.{{0,30}}$|\s{_WORD}\W*$|^\W*(all|alle|tous|ensemble|overall)\W*$"
-_FOOT_ROWS = 10
-_MOST_SUSPECTS = 10_000
+_FOOT_ROWS = 10  # a total may have notes and a signature under it
+_MOST_SUSPECTS = 10_000  # each is compared with all before it; more are data with gaps
+_MOST_OFF = 0.02  # of a total, however small it is
 
 
 def trimmings(
@@ -200,4 +201,4 @@ def _subtotals(numbers: list[pl.Series], suspects: np.ndarray) -> set[int]:
 
 def _agree(total: np.ndarray, cell: float) -> np.ndarray:
     """A report may round its totals to pence, but in a column of tiny numbers that is no match."""
-    return np.abs(total - cell) <= 1e-4 * abs(cell) + min(0.005, 0.02 * abs(cell))
+    return np.abs(total - cell) <= ROUNDING * abs(cell) + min(HALF_A_PENNY, _MOST_OFF * abs(cell))

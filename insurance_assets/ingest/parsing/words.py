@@ -29,8 +29,10 @@ FLAGS = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
 
 # A whole number that passed through a float. Three zeros could be thousands.
 _WHOLE = r"^(-?\d+)[.,]0{1,2}$"
-_LARGEST_EXACT = 2.0**53
-_SLOTS = 1 << 18
+_LARGEST_EXACT = 2.0**53  # the last whole number that a 64-bit float is sure to keep
+_LARGEST_EXACT_32 = 2.0**24
+_SLOTS = 1 << 18  # a table of 1 MiB, which stays in the processor's cache
+_EARLY_ROWS = 10_000  # most columns show all their values by then, which saves a pass over the rest
 _PLAIN_ID = f"{string.ascii_letters}{string.digits}_-/#:".encode()
 
 
@@ -61,8 +63,7 @@ def distinct(column: pl.Series) -> tuple[pl.Series, pl.Series]:
     if isinstance(column.dtype, pl.Enum):
         return column.dtype.categories, column.to_physical()
     text = as_text(column)
-    # Most columns show all their values early, which saves a pass over the rest.
-    values = text.head(10_000).drop_nulls().unique().sort()
+    values = text.head(_EARLY_ROWS).drop_nulls().unique().sort()
     codes = _positions(text, values)
     if codes.null_count() > text.null_count():
         late = text.filter(codes.is_null()).drop_nulls().unique()
@@ -140,7 +141,7 @@ def is_among(column: pl.Series, spellings: Sequence[str]) -> pl.Series:
 def read_ids(column: pl.Series, dialect: Dialect) -> pl.Series:
     """Text in which 1552.0 is "1552" and "007" is not "7"."""
     if column.dtype.is_float():
-        exact = 2.0**24 if column.dtype == pl.Float32 else _LARGEST_EXACT
+        exact = _LARGEST_EXACT_32 if column.dtype == pl.Float32 else _LARGEST_EXACT
         if (column.fill_nan(None).abs() > exact).any():
             raise DataError(
                 f"The ids in {column.name!r} are stored as floats too large to keep their last "

@@ -18,7 +18,7 @@ from insurance_assets.ingest.readers.tables import from_arrow, table_sheet, want
 from insurance_assets.ingest.sheet import Request, Sheet, column_key, fold, needs_extra
 
 SQLITE_START = b"SQLite format 3\0"
-_BATCH = 50_000
+_BATCH = 50_000  # rows held as Python objects at a time
 
 
 def read_sqlite(path: Path, name: str, query: str | None, request: Request) -> Sheet:

@@ -39,6 +39,8 @@ from insurance_assets.ingest.sheet import (
 
 _SEPARATORS = ",;\t|"
 _HEAD_BYTES = 1 << 20  # enough for the header, and a sample of rows to learn the dialect from
+# Where fewer columns than this share are wanted, skipping the rest repays counting the cells.
+_MOST_COLUMNS = 0.8
 _PLAIN_NUMBER = re.compile(r"(-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?)?")
 _DECIMAL_POINT = re.compile(r"-?(0\.\d+|\d+\.(\d{1,2}|\d{4,}))")
 
@@ -144,8 +146,7 @@ def _parse(
     data: bytes, layout: _Layout, positions: dict[str, int], file: str, request: Request
 ) -> Sheet:
     least, most = layout.widths
-    # Skipping the columns that are not needed saves more time than counting cells then costs.
-    whole_rows = request.every_column or len(set(positions.values())) >= 0.8 * most
+    whole_rows = request.every_column or len(set(positions.values())) >= _MOST_COLUMNS * most
     wanted = list(range(most)) if whole_rows else sorted(set(positions.values())) or [0]
     lines = _count_lines(data)
     limits.require_cells(lines, len(wanted), file)
@@ -189,7 +190,7 @@ def _parse(
 
 def _count_lines(data: bytes) -> int:
     text = np.frombuffer(data, np.uint8)
-    blocks = (text[start : start + _HEAD_BYTES] for start in range(0, len(text), _HEAD_BYTES))
+    blocks = (text[start : start + limits.MIB] for start in range(0, len(text), limits.MIB))
     return sum(int(np.count_nonzero(b == ord("\n"))) for b in blocks) + (not data.endswith(b"\n"))
 
 

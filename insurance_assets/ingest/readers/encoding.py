@@ -14,7 +14,8 @@ _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes firs
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949"]
-_SAMPLE = 1 << 20
+_SAMPLE = 1 << 20  # bytes: enough accented words to tell code pages apart
+_HEAD_BYTES = 2000  # in UTF-16, about half of these are NUL
 
 
 def to_utf8(data: bytes, file: str, request: Request) -> tuple[bytes, list[str]]:
@@ -54,7 +55,7 @@ def _declared(data: bytes, request: Request) -> str | None:
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
-    head = data[:2000].rstrip(b"\0")
+    head = data[:_HEAD_BYTES].rstrip(b"\0")
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) <= len(head) // 4:
         return None

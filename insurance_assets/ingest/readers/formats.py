@@ -12,7 +12,7 @@ from insurance_assets.ingest.readers.packing import unpacked
 from insurance_assets.ingest.readers.records import JSON_START, read_json
 from insurance_assets.ingest.readers.statistical import STATISTICAL_START, read_statistical
 from insurance_assets.ingest.readers.tables import read_feather, read_parquet
-from insurance_assets.ingest.readers.workbook import read_workbook
+from insurance_assets.ingest.readers.workbook import WORKBOOK_STARTS, read_workbook
 from insurance_assets.ingest.sheet import Request, Sheet
 
 _UNREAD = {
@@ -45,7 +45,7 @@ def read_sheets(data: bytes, file: str, request: Request) -> list[Sheet]:
     """The cells of a file in any format that is read. A workbook's table may span sheets."""
     try:
         data = unpacked(data, file)
-        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        if data.startswith(WORKBOOK_STARTS):
             return read_workbook(data, file, request)
         return [_read_one(data, file, request)]
     except MemoryError:

@@ -13,8 +13,8 @@ from typing import Any
 from insurance_assets.errors import DataError
 from insurance_assets.ingest import limits
 
+ZIP_START = b"PK\x03\x04"
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
-_BLOCK_BYTES = 1 << 22
 
 
 def _by_arrow(codec: str) -> Callable[[bytes], Any]:
@@ -52,7 +52,7 @@ def unpacked(data: bytes, file: str) -> bytes:
 
 
 def _opener(data: bytes, file: str) -> Callable[[bytes], Any] | None:
-    if not data.startswith(b"PK\x03\x04"):
+    if not data.startswith(ZIP_START):
         return next((opener for mark, opener in _OPENERS.items() if re.match(mark, data)), None)
     archive = zipfile.ZipFile(io.BytesIO(data))
     names = [n for n in archive.namelist() if not re.search(r"^__MACOSX/|/$|\.DS_Store$", n)]
@@ -69,7 +69,7 @@ def _drained(opener: Callable[[bytes], Any], data: bytes, most: int, file: str) 
     """Large content is measured first and then unpacked again, so a refusal costs no memory."""
     content, size = io.BytesIO(), 0
     with opener(data) as stream:
-        while block := stream.read(_BLOCK_BYTES):
+        while block := stream.read(limits.BLOCK_BYTES):
             size += len(block)
             if size > most:
                 raise limits.past_limit(
@@ -82,6 +82,6 @@ def _drained(opener: Callable[[bytes], Any], data: bytes, most: int, file: str) 
     if size > content.tell():
         content.seek(0)
         with opener(data) as stream:
-            while block := stream.read(_BLOCK_BYTES):
+            while block := stream.read(limits.BLOCK_BYTES):
                 content.write(block)
     return content.getvalue()

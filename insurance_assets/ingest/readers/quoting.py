@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from insurance_assets.errors import DataError
-from insurance_assets.ingest.limits import MAX_LINE_BYTES
+from insurance_assets.ingest.limits import BLOCK_BYTES, MAX_LINE_BYTES
 
-_BLOCK_BYTES = 1 << 22
 _QUOTE, _NEWLINE = b'"\n'
 
 
@@ -51,8 +50,8 @@ def is_regular(data: bytes, start: int, separator: str) -> bool:
     text, inside = np.frombuffer(data, np.uint8), 0
     borders = np.zeros(256, bool)
     borders[list(b'"\r\n' + separator.encode())] = True
-    for offset in range(start, len(data), _BLOCK_BYTES):
-        marks = offset + np.flatnonzero(text[offset : offset + _BLOCK_BYTES] == _QUOTE)
+    for offset in range(start, len(data), BLOCK_BYTES):
+        marks = offset + np.flatnonzero(text[offset : offset + BLOCK_BYTES] == _QUOTE)
         outer = np.r_[marks[inside::2] - 1, marks[1 - inside :: 2] + 1]
         if not borders[text.take(outer, mode="clip")].all():
             return False
@@ -66,8 +65,8 @@ def count_cells(data: bytes, start: int, separator: str) -> Records:
     others = bytes(set(range(256)) - {ord(separator), _QUOTE, _NEWLINE})
     marks = np.frombuffer(
         b"".join(
-            data[offset : offset + _BLOCK_BYTES].translate(None, others)
-            for offset in range(start, len(data), _BLOCK_BYTES)
+            data[offset : offset + BLOCK_BYTES].translate(None, others)
+            for offset in range(start, len(data), BLOCK_BYTES)
         )
         + (b"" if data.endswith(b"\n") or start == len(data) else b"\n"),
         np.uint8,

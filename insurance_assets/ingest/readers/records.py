@@ -17,7 +17,7 @@ from insurance_assets.ingest.sheet import Request, Sheet, empty_file
 
 # An array of objects, or an object on the first line or under a one-line title.
 JSON_START = re.compile(rb'\s*+(\[\s*|[^\n,;\t|]{1,200}\n)?\{\s*["}]')
-_BATCH = 100_000
+_BATCH = 100_000  # records held as Python objects at a time
 _OBJECT_GROWTH = 4  # about how much larger Python's objects are than their text
 
 

@@ -18,7 +18,7 @@ from insurance_assets.ingest.header import (
     match_columns,
 )
 from insurance_assets.ingest.parsing.words import as_text
-from insurance_assets.ingest.readers.packing import ZIP_ERRORS
+from insurance_assets.ingest.readers.packing import ZIP_ERRORS, ZIP_START
 from insurance_assets.ingest.readers.worksheet_xml import Merge, inspect_workbook
 from insurance_assets.ingest.sheet import (
     HEADER,
@@ -30,6 +30,8 @@ from insurance_assets.ingest.sheet import (
     pick,
     row_numbers,
 )
+
+WORKBOOK_STARTS = ZIP_START, b"\xd0\xcf\x11\xe0"  # xlsx, and the older xls
 
 _ERROR_CELL = "#ERROR"
 _FULL_SHEET = (65_535, 65_536, 1_048_575, 1_048_576)  # where an export starts another
@@ -53,7 +55,7 @@ def read_workbook(data: bytes, file: str, request: Request) -> list[Sheet]:
     import fastexcel
 
     try:
-        merges = inspect_workbook(data, file) if data.startswith(b"PK") else {}
+        merges = inspect_workbook(data, file) if data.startswith(ZIP_START) else {}
         reader = fastexcel.read_excel(data)
         tabs = [_tab(reader, name, request) for name in _candidates(reader, file, request)]
         chosen = _choose([tab for tab in tabs if tab.text.height], file, request)

@@ -13,6 +13,7 @@ _FILLED_COLUMN = re.compile(rb"""\sr=["']([A-Za-z]+)\d+["'][^<>]*(?<!/)>\s*<(?!/
 _FILLED_ROW = re.compile(rb"""\sr=["'][A-Za-z]+(\d{1,18})\d*["'][^<>]*(?<!/)>\s*<(?!/)""")
 _MERGE = re.compile(rb'mergeCell\s+ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
 _STRINGS = re.compile(rb'uniqueCount="(\d{1,18})')
+_LONGEST_TAG = 500  # bytes, with its attributes
 _SAVE = "Save the table as CSV or Parquet."
 
 
@@ -76,7 +77,7 @@ def _blocks(archive: zipfile.ZipFile, part: str, file: str) -> Iterator[bytes]:
             if len(block) == limits.MAX_CELL_BYTES and b"<" not in block:
                 raise limits.long_cell(f"A cell of {file}")
             yield tail + block
-            tail = block[-500:]
+            tail = block[-_LONGEST_TAG:]
 
 
 def _column_number(letters: bytes) -> int:
