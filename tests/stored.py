@@ -1,5 +1,6 @@
 """Running the real stages into a store, without Dagster and without drawing, which are slow."""
 
+import re
 import uuid
 from unittest import mock
 
@@ -14,10 +15,16 @@ def run_into(store, book, *until, **options):
     if until:
         wanted = ancestors(graph_of(stages), until)
         stages = [stage for stage in stages if stage.key in wanted]
+    return run_stages_into(store, book, stages, **options)
+
+
+def run_stages_into(store, book, stages, only="", *, draw=False, **options):
+    """A run whose graph is these stages. It makes those whose keys match `only`."""
     settings = book.model_dump(mode="json")
     journal = Journal.open(store, str(uuid.uuid4()), settings, graph_of(stages), **options)
-    with mock.patch.object(plots, "png", return_value=b""):
+    with mock.patch.object(plots, "png", plots.png if draw else lambda figure: b""):
         for stage in stages:
-            manifest = execute(stage, book, journal)
-            assert not manifest.error, manifest.error
+            if re.search(only, stage.key):
+                manifest = execute(stage, book, journal)
+                assert not manifest.error, manifest.error
     return store.run(journal.start.run)

@@ -13,6 +13,7 @@ from insurance_assets import graph
 from insurance_assets.book import Book
 from insurance_assets.pipeline.stage import Finding, Output, Stage
 
+ROOT = Path(__file__).parents[1]
 SMALL_BOOK = {
     "quotes": {
         "id": "quote_id",

@@ -1,15 +1,10 @@
 """What holds for every stage of every book."""
 
-import re
-
 import pytest
 
 from insurance_assets import Book, graph
 from insurance_assets.modelling.spec import specs
 from tests.release.test_released_surface import HERE
-from tests.system.servers import ROOT
-
-SIMULATED = ROOT / "insurance_assets/simulate"
 
 
 @pytest.fixture(scope="module")
@@ -30,12 +25,3 @@ def test_a_models_stages_know_the_data_through_its_frame_alone(book):
         own = [stage for stage in graph.stages(book) if stage.group == spec.key]
         assert own[0].key == spec.asset("frame")
         assert all(key.startswith(f"{spec.key}/") for stage in own[1:] for key in stage.inputs)
-
-
-@pytest.mark.parametrize("path", sorted(SIMULATED.glob("*.toml")), ids=lambda path: path.stem)
-def test_the_reference_names_every_asset_and_check(path):
-    page = (ROOT / "docs/assets.md").read_text("utf-8")
-    documented = set(re.findall(r"`(?:<r>/)?(\w+)`", page))
-    stages = graph.stages(Book.load(path))
-    assert {stage.key.rpartition("/")[2] for stage in stages} <= documented
-    assert {check.name for stage in stages for check in stage.checks} <= documented

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.system.servers import ROOT, call
+from tests.support import ROOT
+from tests.system.servers import call
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^( *)```(\w*)(?: title="(.+?)")?\n(.*?)^\1```$', re.MULTILINE | re.DOTALL)

@@ -7,11 +7,15 @@ import os
 import re
 from pathlib import Path
 
-from tests.surface import assets, surface
+import pytest
+
+from insurance_assets import Book, graph
+from tests.support import ROOT
+from tests.surface import surface
 
 SNAPSHOT = Path(__file__).with_name("surface.txt")
-ROOT = Path(__file__).parents[1]
 SAMPLE_BOOK = ROOT / "data" / "motor" / "book.toml"
+SIMULATED_BOOKS = sorted((ROOT / "insurance_assets" / "simulate").glob("*.toml"))
 
 
 def test_the_public_surface_is_as_pinned():
@@ -23,11 +27,18 @@ def test_the_public_surface_is_as_pinned():
     assert [line for line in lines if line not in pinned] == [], "new: see `make surface`"
 
 
-def test_the_manual_names_every_column_and_check():
-    page = (ROOT / "docs" / "assets.md").read_text("utf-8").splitlines()
-    for line in assets(SAMPLE_BOOK):
-        key, _, item = line.removeprefix("motor/").partition(": ")
-        name = item.removeprefix("check ").partition(" ")[0]
-        if item and key not in ("quotes", "claims") and name not in ("schema", "one_version"):
-            key, name = re.sub(r".*/", "<r>/", key), re.sub(r"\..*", ".*", name)
-            assert any(row.startswith(f"| `{key}`") and f"`{name}`" in row for row in page), line
+@pytest.mark.parametrize("path", [SAMPLE_BOOK, *SIMULATED_BOOKS], ids=lambda path: path.stem)
+def test_the_manual_names_every_asset_with_its_columns_and_checks(path):
+    rows = re.findall(r"(?m)^\| (`.+?) \|(.*)", (ROOT / "docs" / "assets.md").read_text("utf-8"))
+    absent = []
+    for stage in graph.stages(Book.load(path)):
+        key = re.sub(r".*/", "<r>/", stage.key)
+        said = " ".join(rest for keys, rest in rows if f"`{key}`" in keys)
+        assert said, key
+        # A source's columns are the book's own, and the page lists the others for the sample.
+        is_listed = path == SAMPLE_BOOK and key not in ("quotes", "claims")
+        columns = stage.schema.columns if is_listed else ()
+        names = [re.sub(r"\..*", ".*", name) for name in columns]
+        names += [check.name for check in stage.checks]
+        absent += [(key, name) for name in names if f"`{name}`" not in said]
+    assert absent == []

@@ -1,12 +1,11 @@
 import re
-from pathlib import Path
 
 import pytest
 
 from insurance_assets.book import Book
 from insurance_assets.errors import BookError
+from tests.support import ROOT
 
-ROOT = Path(__file__).parents[2]
 LEAST = """name = "motor"
 [quotes]
 path = "quotes.csv"

@@ -1,12 +1,8 @@
 """The demo's data gives the same tables wherever it is kept, and no password is stored."""
 
-import os
-import shutil
 import subprocess
-import tempfile
 import tomllib
 import traceback
-from pathlib import Path
 
 import polars as pl
 import pyreadstat
@@ -22,16 +18,14 @@ from insurance_assets.ingest.files import SourceFile
 from insurance_assets.ingest.origins import source_hashes
 from insurance_assets.ingest.source import read_source
 from tests.ingest.reading import write_sqlite
-from tests.support import run_stages
+from tests.support import ROOT, run_stages
 from tests.system.servers import (
     HOST,
-    ROOT,
     call,
     environment,
-    eventually,
     free_port,
     listening,
-    program,
+    postgres_server,
     serving,
 )
 
@@ -45,26 +39,15 @@ PASSWORD = "hunter2-s3cr3t"
 @pytest.fixture(scope="module")
 def postgres():
     """The URL of a server that asks for a password, and has the demo's tables."""
-    folders = sorted(Path("/usr/lib/postgresql").glob("*/bin"))
-    initdb, server, ready = (program(p, *folders) for p in ("initdb", "postgres", "pg_isready"))
-    user, port = "postgres" if os.geteuid() == 0 else None, free_port()  # it refuses to be root
-    with tempfile.TemporaryDirectory() as home:
-        if user:
-            shutil.chown(home, user)
-        Path(home, "password").write_text(PASSWORD)
-        login = "-U", "pricing", "-A", "scram-sha-256", "--pwfile", "password"
-        call(initdb, "-D", "data", *login, "--no-sync", user=user, cwd=home)
-        with serving(
-            server, "-D", "data", "-h", HOST, "-p", port, "-k", home, "-F", user=user, cwd=home
-        ):
-            eventually(lambda: subprocess.call([ready, "-q", "-h", HOST, "-p", str(port)]) == 0)
-            url = f"postgresql://pricing:{PASSWORD}@{HOST}:{port}/postgres"
-            with dbapi.connect(url, autocommit=True) as connection, connection.cursor() as cursor:
-                for name, frame in TABLES.items():
-                    cursor.adbc_ingest(name, frame.to_arrow())
-                cursor.execute("ALTER TABLE quotes ALTER exposure TYPE numeric")
-                cursor.execute("ALTER TABLE claims ALTER paid TYPE numeric(12, 2)")
-            yield url
+    port = free_port()
+    url = f"postgresql://pricing:{PASSWORD}@{HOST}:{port}/postgres"
+    with postgres_server(port, "pricing", PASSWORD):
+        with dbapi.connect(url, autocommit=True) as connection, connection.cursor() as cursor:
+            for name, frame in TABLES.items():
+                cursor.adbc_ingest(name, frame.to_arrow())
+            cursor.execute("ALTER TABLE quotes ALTER exposure TYPE numeric")
+            cursor.execute("ALTER TABLE claims ALTER paid TYPE numeric(12, 2)")
+        yield url
 
 
 def demo(folder, place):

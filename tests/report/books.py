@@ -2,17 +2,13 @@
 
 import html
 import re
-import uuid
-from unittest import mock
 
 import numpy as np
 import polars as pl
 
-from insurance_assets import plots
 from insurance_assets.graph import stages
-from insurance_assets.pipeline.execute import execute, graph_of
 from insurance_assets.store import Store
-from insurance_assets.store.journal import Journal
+from tests.stored import run_stages_into
 from tests.support import SMALL_BOOK, small_market, write_book
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "$x^$", "../a", "<r>&</r>", "![a](b.png)"]
@@ -143,14 +139,7 @@ def perils_book(folder, rows=6000, /, **changed):
 
 def run_into(location, book, only="", *, draw=False):
     """Run the assets that match a pattern into a store, without Dagster. Drawing is slow."""
-    graph, store, run_id = stages(book), Store(location), str(uuid.uuid4())
-    journal = Journal.open(store, run_id, book.model_dump(mode="json"), graph_of(graph))
-    with mock.patch.object(plots, "png", plots.png if draw else lambda figure: b""):
-        for stage in graph:
-            if re.search(only, stage.key):
-                manifest = execute(stage, book, journal)
-                assert not manifest.error, manifest.error
-    return store.run(run_id)
+    return run_stages_into(Store(location), book, stages(book), only, draw=draw)
 
 
 def sections(run):

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.request
 from contextlib import contextmanager, suppress
@@ -16,7 +17,6 @@ import pytest
 
 from tests.support import SMALL_BOOK, small_market, write_book
 
-ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
 HOST = "127.0.0.1"
 
@@ -90,6 +90,25 @@ def eventually(condition, seconds=360, every=0.5):
 
 def listening(port):
     eventually(lambda: socket.create_connection((HOST, port), 1).close() is None)
+
+
+@contextmanager
+def postgres_server(port, role, password=None):
+    """A new PostgreSQL server with one role, which needs no password unless it is given one."""
+    folders = sorted(Path("/usr/lib/postgresql").glob("*/bin"))
+    initdb, server, ready = (program(p, *folders) for p in ("initdb", "postgres", "pg_isready"))
+    user = "postgres" if os.geteuid() == 0 else None  # it refuses to run as root
+    with tempfile.TemporaryDirectory() as home:
+        if user:
+            shutil.chown(home, user)
+        Path(home, "password").write_text(password or "")
+        login = ("scram-sha-256", "--pwfile", "password") if password else ("trust",)
+        options = "-U", role, "-A", *login, "-E", "UTF8", "--no-sync"
+        call(initdb, "-D", "data", *options, user=user, cwd=home)
+        address = "-h", HOST, "-p", str(port)
+        with serving(server, "-D", "data", *address, "-k", home, "-F", user=user, cwd=home):
+            eventually(lambda: subprocess.call([ready, "-q", "-U", role, *address]) == 0)
+            yield
 
 
 def graphql(port, query):

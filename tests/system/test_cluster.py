@@ -1,11 +1,8 @@
-import os
 import shutil
 import signal
 import subprocess
 import sys
-import tempfile
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from contextlib import ExitStack
 from unittest import mock
 
 import dagster as dg
@@ -15,15 +12,16 @@ import s3fs
 from insurance_assets import Book, Store, build_definitions
 from insurance_assets.ingest.source import read_source
 from insurance_assets.simulate import simulate_market
+from tests.support import ROOT
 from tests.system.servers import (
     HOST,
-    ROOT,
     call,
     environment,
     eventually,
     free_port,
     kill,
     listening,
+    postgres_server,
     program,
     serving,
     small_book,
@@ -42,22 +40,6 @@ instance = dg.DagsterInstance.get()
 options = dg.ReexecutionOptions.from_failure(failed, instance)
 dg.execute_job(job, instance, reexecution_options=options, raise_on_error=True)
 """
-
-
-@contextmanager
-def postgres(port):
-    folders = sorted(Path("/usr/lib/postgresql").glob("*/bin"))
-    initdb, server, ready = (program(p, *folders) for p in ("initdb", "postgres", "pg_isready"))
-    user = "postgres" if os.geteuid() == 0 else None  # it refuses to run as root
-    with tempfile.TemporaryDirectory() as data:
-        if user:
-            shutil.chown(data, user)
-        call(initdb, "-D", data, "-U", "dagster", "-A", "trust", "--no-sync", user=user, cwd=data)
-        with serving(
-            server, "-D", data, "-h", HOST, "-p", port, "-k", data, "-F", user=user, cwd=data
-        ):
-            eventually(lambda: subprocess.call([ready, "-q", "-h", HOST, "-p", str(port)]) == 0)
-            yield
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +65,7 @@ def cluster(tmp_path_factory):
         broker = program("redis-server"), "--bind", HOST, "--port", redis, "--save", ""
         stack.enter_context(serving(*broker, cwd=home))
         stack.enter_context(serving("moto_server", "-H", HOST, "-p", s3, stderr=subprocess.DEVNULL))
-        stack.enter_context(postgres(database))
+        stack.enter_context(postgres_server(database, "dagster"))
         listening(redis)
         listening(s3)
         s3fs.S3FileSystem(skip_instance_cache=True).mkdir("pricing")

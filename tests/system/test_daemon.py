@@ -5,8 +5,8 @@ import dagster as dg
 import pytest
 
 from insurance_assets import Store
+from tests.support import ROOT
 from tests.system.servers import (
-    ROOT,
     call,
     environment,
     eventually,

@@ -3,16 +3,8 @@ import sys
 
 import pytest
 
-from tests.system.servers import (
-    BIN,
-    ROOT,
-    call,
-    environment,
-    free_port,
-    program,
-    served_assets,
-    serving,
-)
+from tests.support import ROOT
+from tests.system.servers import BIN, call, environment, free_port, program, served_assets, serving
 
 pytestmark = pytest.mark.system
 

@@ -1,11 +1,5 @@
 """The exported tariff in other people's engines."""
 
-import os
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
-
 import polars as pl
 import psycopg2
 import pytest
@@ -16,7 +10,7 @@ from insurance_assets.tariff.exports.pmml import to_pmml
 from insurance_assets.tariff.exports.sql import to_sql
 from tests.report.books import perils_book, run_into
 from tests.report.spreadsheets import assert_priced_alike, recalculated
-from tests.system.servers import HOST, call, eventually, free_port, program, serving
+from tests.system.servers import HOST, free_port, postgres_server, program
 from tests.tariff.engines import EXPRESSIONS, assert_same_prices, in_duckdb, operand_rows, rated_on
 from tests.tariff.examples import ODD, awkward_risks, whole_tariff
 from tests.toy import command
@@ -28,9 +22,7 @@ TYPES = {pl.String: "text", pl.Float64: "float8", pl.Date: "date", pl.Boolean: "
 
 @pytest.fixture(scope="module")
 def in_postgres():
-    folders = sorted(Path("/usr/lib/postgresql").glob("*/bin"))
-    initdb, server, ready = (program(p, *folders) for p in ("initdb", "postgres", "pg_isready"))
-    user, port = "postgres" if os.geteuid() == 0 else None, free_port()
+    port = free_port()
 
     def run(sql, risks, key="id"):
         connection = psycopg2.connect(host=HOST, port=port, user="test", dbname="postgres")
@@ -45,18 +37,8 @@ def in_postgres():
         connection.close()
         return pl.DataFrame(rows, header, orient="row", infer_schema_length=None).sort(key)
 
-    with tempfile.TemporaryDirectory() as data:
-        if user:
-            shutil.chown(data, user)
-        options = "-U", "test", "-A", "trust", "-E", "UTF8", "--no-sync"
-        call(initdb, "-D", data, *options, user=user, cwd=data)
-        with serving(server, "-D", data, "-h", HOST, "-p", port, "-k", data, user=user, cwd=data):
-            eventually(
-                lambda: (
-                    subprocess.call([ready, "-q", "-U", "test", "-h", HOST, "-p", str(port)]) == 0
-                )
-            )
-            yield run
+    with postgres_server(port, "test"):
+        yield run
 
 
 @pytest.fixture(scope="module")
