@@ -45,6 +45,7 @@ TESTED = Check(
 _MOST_UNTESTED = 0.05
 _TESTED_RANGE = (0.005, 0.995)  # quantiles of the test: a few stray loadings measure nothing
 _ROUNDING = 0.006  # in log price, so that a test of ±0.1 covers a change of −10%
+_WIDEST_TEST = 0.45  # an sd of log price that no test reaches; arms coded 0 and 1 have 0.5
 _FIRST_OFFERS = (
     "Customers draw a new loading with each quote, and how often they quote goes with whether they "
     "buy, so the test cannot show what moving all their offers would do. It needs a price test "
@@ -176,6 +177,13 @@ def _tested(market: Market, changes: dict[str, Vector]) -> Finding:
     log, beyond = market.buying.log, {}
     test = log.columns[str(log.price_test)]
     test = np.nan_to_num(test - np.nanmean(test))
+    if (spread := test.std()) > _WIDEST_TEST:
+        message = (
+            f"The forecasts are on the wrong scale: {market.inputs.book.selection.price_test!r} "
+            f"has a standard deviation of {spread:.2g}, too wide for the log of a multiplier on "
+            'the price. Name a [derived] column instead: for per cent, "ln(1 + x / 100.0)".'
+        )
+        return TESTED.at_most(1.0, _MOST_UNTESTED, message)
     low, high = np.quantile(test, _TESTED_RANGE)
     for name, scenario in market.inputs.book.scenarios.items():
         move = changes[name]

@@ -302,3 +302,11 @@ def test_scenarios_are_refused_without_a_price_test_that_works(tmp_path):
     backwards = run(tmp_path, log.with_columns(-pl.col("loading")), scenarios, scenarios=PRICES)
     assert backwards["scenarios"].table["estimate"].is_null().all()
     assert not finding(backwards["scenarios"], "price_test_strength").passed
+
+
+def test_a_price_test_in_per_cent_draws_a_warning(tmp_path):
+    log = draw(shoppers=3_000).with_columns(loading=100 * (pl.col("loading").exp() - 1))
+    outputs = run(tmp_path, log, scenarios, scenarios={"up": PRICES["up"]})
+    warning = finding(outputs["scenarios"], "within_tested_prices")
+    assert not warning.passed
+    assert "wrong scale" in warning.message
