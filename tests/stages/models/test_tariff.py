@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -104,7 +105,6 @@ def test_the_books_hand_shows_in_the_source_with_its_cost(found):
     cells = {(t, level): rest for t, level, *rest in cost.table.drop("kind", "exposure").rows()}
     assert cells["excess", "500"] == [0.9, 0.9, "fixed"]
     assert cells["channel", "broker"][::2] == [pytest.approx(1.5), "override"]
-    assert cells["channel", "broker"][1] == pytest.approx(1, abs=0.1)
     assert cells["region", "West"][2] == "groups"
     assert ("region", "R1") not in cells
     imposed = severity.table.filter(pl.col("table").is_in(["excess", "channel"]))
@@ -113,6 +113,27 @@ def test_the_books_hand_shows_in_the_source_with_its_cost(found):
     assert set(costs["constraint"]) == {"fixed", "override", "groups"}
     assert (costs["deviance"] > 0).all()
     assert any("'R9'" in note for note in found["factor_levels"].notes)
+
+
+def test_an_overridden_level_shows_the_plain_estimate_shrunk_by_exactly_the_penalty(found):
+    """Brokers cost what direct business does, though these rows show 10% more, give or take 6%."""
+    searched = found["pure_premium/tariff"]
+    rows = found["pure_premium/frame"].table.join(searched.details["predictions"], "row")
+    rows = rows.filter(~pl.col("holdout"))
+    y, weight, eta, fixed = rows["y", "weight", "eta", "fixed"].to_numpy().T
+    broker = (rows["factor.channel"] == "broker").to_numpy()
+    fitted = np.log(searched.table.filter(table="channel", level="broker")["fitted"].item())
+    rest = eta + fixed - np.log(1.5) * broker
+
+    def glm(columns, offset):
+        family = sm.families.Tweedie(var_power=1.5)
+        return sm.GLM(y, np.column_stack(columns), family, offset, var_weights=weight).fit()
+
+    plain = glm([np.ones(len(y)), broker], rest)
+    assert 0 < fitted < plain.params[1] < 3 * plain.bse[1]
+    mean = glm([np.ones(len(y))], rest + fitted * broker).mu
+    score = np.average(broker * (y - mean) / np.sqrt(mean), weights=weight)
+    assert score == pytest.approx(searched.headlines["penalty"] * (0.9 + 0.1 * fitted), rel=0.01)
 
 
 def test_the_challenger_beats_a_flat_rate(found):
@@ -226,12 +247,14 @@ def test_a_factor_of_dispersion_alone_is_in_no_table(found):
 
 
 def test_a_new_level_takes_its_parents_value(tmp_path):
-    rows = policies().with_columns(zone=pl.format("Z{}", "y"))
+    """So many policies measure the ratio of two zones to about 4%."""
+    rows = policies(60_000).with_columns(zone=pl.format("Z{}", "y"))
     factors = {"age": "ordered", "place": {"kind": "credibility", "within": "zone"}}
     outputs = run(tmp_path, factors, rows, models={"responses": ["frequency"]})
     new = [{"age": 40, "place": "new", "zone": zone} for zone in ("Z3", "Z9", "elsewhere")]
     high, low, neither = (priced(outputs).price(risk)["frequency"] for risk in new)
     assert low < neither < high
+    assert high / low == pytest.approx(np.exp(0.8), rel=0.2)
     siblings = priced(outputs).score(rows.filter(zone="Z3").with_columns(age=40))["frequency"]
     assert high == pytest.approx(siblings.mean(), rel=0.03)
 
