@@ -1,4 +1,4 @@
-"""What a factor of many levels adds to a whole run, and a book at the limits.
+"""What a factor of many levels adds to a whole run, and one response at the limits.
 
 `python -m benchmarks.speed.levels [case ...]` runs some of the cases alone.
 """
@@ -20,16 +20,18 @@ POLICIES = 300_000
 # Standard deviations between a factor's levels, on the log scale.
 FREQUENCY_SPREAD, SEVERITY_SPREAD, VOLUME_SPREAD = 0.2, 0.1, 0.5
 # The factors that each case adds to the simulated market's twelve, with their kinds and levels.
+# A territory is a credibility factor with coordinates.
 CASES = {
     "without": {},
     "credibility": {"postcode": ("credibility", 20_000)},
+    "territory": {"postcode": ("territory", 20_000)},
     "plain": {"model": ("categorical", 900)},
     "limits": {
-        "postcode": ("credibility", 50_000),
+        "postcode": ("territory", 50_000),
         "model": ("categorical", 1_000),
         "broker": ("categorical", 1_000),
         "occupation": ("categorical", 1_000),
-        "district": ("categorical", 950),
+        "district": ("categorical", 945),
     },
 }
 
@@ -47,6 +49,11 @@ def write(folder, case):
         severity = severity * rng.lognormal(0, SEVERITY_SPREAD, levels)[codes]
         risks = risks.with_columns(pl.format("L{}", pl.Series(codes)).alias(name))
         factors[name] = kind
+        if kind == "territory":
+            x, y = rng.random((2, levels))[:, codes]
+            frequency *= np.exp(FREQUENCY_SPREAD * (np.sin(9 * x) + np.cos(7 * y)))
+            risks = risks.with_columns(x=x, y=y)
+            factors[name] = {"kind": "credibility", "coordinates": ["x", "y"]}
     exposure = np.minimum(rng.uniform(0.05, 6, POLICIES), 1).round(3)
     claims = rng.poisson(exposure * frequency)
     paid = rng.gamma(claims / dispersion, severity * dispersion).round(2).clip(0.01 * claims)
@@ -60,6 +67,7 @@ def write(folder, case):
             "claim_amount": "paid",
         },
         factors=factors,
+        models={"responses": ["frequency"]} if case == "limits" else None,
     )
 
 
@@ -70,8 +78,9 @@ def main(cases=tuple(CASES)):
             write(Path(folder), case)
             ran = call(COMMAND, "run", folder, "--store", Path(folder, "store"))
         seconds[case] = ran.seconds
-        times = ran.seconds / seconds.get("without", np.nan)
-        print(f"{case}: {ran}" + (f"; {times:.1f} times without" if times > 1 else ""), flush=True)
+        compared = "without" in seconds and case not in ("without", "limits")
+        times = f"; {ran.seconds / seconds['without']:.1f} times without" if compared else ""
+        print(f"{case}: {ran}{times}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """A fitted elastic net, stored as typed tables: all that a later stage needs to predict."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import pandera.polars as pa
@@ -50,11 +50,6 @@ class FittedModel:
     def contrasts(self) -> Vector:
         """The coefficients with each level against its base."""
         return self.terms.steps_to_levels @ self.coef
-
-    def priced(self) -> Self:
-        """The part that rating tables hold: without the intercept and the controls."""
-        raw = self.terms.to_raw_units @ self.coef
-        return replace(self, coef=self.terms.from_raw_units @ (raw * self.terms.penalised))
 
     def predictor(self, rows: pl.DataFrame) -> Vector:
         """The market's linear predictor for coded rows, with the controls and no offset."""

@@ -14,7 +14,7 @@ from insurance_assets.pipeline.keys import matched
 from insurance_assets.stats.arrays import Index
 from insurance_assets.stats.credibility.field import Credibility
 from insurance_assets.stats.design.bands import band_of
-from insurance_assets.stats.design.terms import MISSING, Columns, Factor, Feature, Terms
+from insurance_assets.stats.design.terms import MAX_BINS, MISSING, Columns, Factor, Feature, Terms
 from insurance_assets.stats.penalised.problem import Problem
 
 
@@ -47,7 +47,7 @@ def problem_of(frame: ModelFrame, power: float) -> Problem:
     features = tuple(
         _in_fine_steps(frame, f) if f.name in fine else f for f in frame.terms.features
     )
-    terms = replace(frame.terms, features=features)
+    terms = replace(frame.terms, features=features, limit=MAX_BINS)
     sample = replace(frame.sample(power), terms=terms, columns=coded(frame, terms, frame.training))
     return Problem(
         sample,

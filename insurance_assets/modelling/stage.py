@@ -9,6 +9,7 @@ from insurance_assets.modelling.frame import ModelFrame
 from insurance_assets.modelling.spec import SETTINGS, ModelSpec
 from insurance_assets.pipeline.stage import Output, Stage
 
+SIGNIFICANCE = 0.05  # the level at which a test agrees with the 95% interval beside it
 OUTCOME = ("frame.y", "frame.weight")
 """The lineage of a figure that is fitted to the frame."""
 

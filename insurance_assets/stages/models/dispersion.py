@@ -18,12 +18,9 @@ from insurance_assets.modelling.stage import OUTCOME, model_stage
 from insurance_assets.modelling.terms import columns_of, from_table
 from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.stage import Check, Output, Stage
-from insurance_assets.stats.dispersion.double_glm import (
-    DoubleFit,
-    DoubleModel,
-    likelihood_ratio,
-    robust_score,
-)
+from insurance_assets.progress import phase
+from insurance_assets.stats.dispersion.constancy import likelihood_ratio, robust_score
+from insurance_assets.stats.dispersion.double_glm import DoubleFit, DoubleModel
 from insurance_assets.stats.glm.sample import Sample
 
 SCHEMA = pa.DataFrameSchema(
@@ -117,6 +114,7 @@ def _for_buyers(fit: DoubleFit, held: Sample, power: float | None = None) -> np.
     return buyers * held.for_buyers(eta) ** (state.power - (power or state.power))
 
 
+@phase("testing for one dispersion")
 def _tests_of_constancy(fit: DoubleFit, constant: DoubleFit) -> dict[str, float | None]:
     """Sampling weights leave no likelihood to test, and nor does an ML fit that does not exist."""
     likelihood = np.nan

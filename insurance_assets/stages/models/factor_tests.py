@@ -9,7 +9,7 @@ from insurance_assets.modelling.by_level import TERM_COLUMNS, term_labels
 from insurance_assets.modelling.fitted import FittedModel
 from insurance_assets.modelling.frame import ModelFrame
 from insurance_assets.modelling.spec import specs
-from insurance_assets.modelling.stage import OUTCOME, model_stage
+from insurance_assets.modelling.stage import OUTCOME, SIGNIFICANCE, model_stage
 from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.stage import Output, Stage
 from insurance_assets.stages.models.elastic_net import elastic_net_on, stored_choice
@@ -70,5 +70,8 @@ def factor_tests(frame: ModelFrame) -> Output:
     return Output(
         table,
         plots={"selected_terms": drawn},
-        headlines={"tested": table.height, "significant": int((tests.p_value < 0.05).sum())},
+        headlines={
+            "tested": table.height,
+            "significant": int((tests.p_value < SIGNIFICANCE).sum()),
+        },
     )

@@ -13,7 +13,7 @@ from insurance_assets.modelling.diagnostics import ONE_WAYS, one_ways
 from insurance_assets.modelling.fitted import FittedModel
 from insurance_assets.modelling.frame import ModelFrame
 from insurance_assets.modelling.spec import specs
-from insurance_assets.modelling.stage import OUTCOME, model_stage
+from insurance_assets.modelling.stage import OUTCOME, SIGNIFICANCE, model_stage
 from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.keys import matched
 from insurance_assets.pipeline.stage import Check, Finding, Output, Stage
@@ -37,13 +37,14 @@ SCHEMA = pa.DataFrameSchema(
     },
     strict=True,
 )
+_NEGLIGIBLE_STEP = 0.1  # standard errors: it changes an interval's coverage by about 0.1%
 CONVERGED = Check(
-    "convergence", "Another debiasing step moves nothing by 0.1 errors.", blocking=True
+    "convergence",
+    f"Another debiasing step moves nothing by {_NEGLIGIBLE_STEP} errors.",
+    blocking=True,
 )
 CROWDING = Check("enough_rows", "Terms squared over rows is small enough for normal intervals.")
 ESTIMABLE = Check("all_estimable", "Every term has an estimate.")
-
-
 THIN = Check("thin_levels", f"Every level has {THIN_CLAIMS} claims or more to stand on.")
 _DRAWS = 500  # of a bootstrap: its interval's ends are then within about 6% of their limit
 _NAMED = 6  # thin levels in a message; the table has them all
@@ -127,7 +128,7 @@ def relativities(frame: ModelFrame) -> Output:
             **base_interval(frame, sample, fit.estimate),
             "power": sample.power,
             "correction": frame.method,
-            "significant_factors": int((details["factors"]["p_value"] < 0.05).sum()),
+            "significant_factors": int((details["factors"]["p_value"] < SIGNIFICANCE).sum()),
         },
         findings=[*_findings(fit), _thin(frame)],
     )
@@ -195,7 +196,7 @@ def _findings(fit: Debiased) -> list[Finding]:
         crowded += " With so few rows for each term, intervals for thin levels are approximate."
     remarks = estimate.identified.remarks(estimate.terms)
     return [
-        CONVERGED.at_most(fit.next_step, 0.1),
+        CONVERGED.at_most(fit.next_step, _NEGLIGIBLE_STEP),
         CROWDING.at_most(fit.crowding, CROWDING_LIMIT, crowded),
         ESTIMABLE.at_most(len(remarks), 0, " ".join(remarks)),
     ]

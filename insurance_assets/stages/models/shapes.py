@@ -10,13 +10,13 @@ from insurance_assets.book import Book
 from insurance_assets.modelling.fitted import FittedModel
 from insurance_assets.modelling.frame import ModelFrame
 from insurance_assets.modelling.spec import specs
-from insurance_assets.modelling.stage import OUTCOME, model_stage
+from insurance_assets.modelling.stage import OUTCOME, SIGNIFICANCE, model_stage
 from insurance_assets.modelling.terms import columns_of, enum_levels
 from insurance_assets.pipeline import columns as col
 from insurance_assets.pipeline.stage import Output, Stage
 from insurance_assets.stats.boulevard.binned import MAX_CELLS, most_cells
 from insurance_assets.stats.boulevard.model import fit_boulevard
-from insurance_assets.stats.design.terms import Factor, Terms, paired
+from insurance_assets.stats.design.terms import MAX_BINS, Factor, Terms, paired
 from insurance_assets.stats.glm.sample import Sample
 
 SCHEMA = pa.DataFrameSchema(
@@ -81,7 +81,7 @@ def shapes(frame: ModelFrame) -> Output:
         details,
         {"shapes": plots.shapes(table, title=f"{spec.title}: shapes")},
         headlines={
-            "significant_factors": int((details["factors"]["p_value"] < 0.05).sum()),
+            "significant_factors": int((details["factors"]["p_value"] < SIGNIFICANCE).sum()),
             "effective_terms": float(details["factors"]["edf"].sum()),
         },
         notes=[
@@ -99,6 +99,6 @@ def _binned(frame: ModelFrame, power: float, *, holdout: bool = False) -> Sample
         column = rows[f"bin.{f.name}" if f"bin.{f.name}" in rows else f"factor.{f.name}"]
         ordered = not isinstance(f, Factor) or f.ordered
         factors.append(Factor(f.name, enum_levels(column), ordered=ordered))
-    terms = Terms(tuple(factors))
+    terms = Terms(tuple(factors), limit=MAX_BINS)
     columns = columns_of(terms, rows, "bin.")
     return replace(frame.sample(power, holdout=holdout), terms=terms, columns=columns)

@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.errors import DataError
+from insurance_assets.progress import progress
 from insurance_assets.stats.arrays import Matrix, Vector, sum_by
 from insurance_assets.stats.boulevard.binned import Component, Pair, pair, single
 from insurance_assets.stats.boulevard.boosting import boost
@@ -22,6 +23,7 @@ from insurance_assets.stats.design.terms import Columns, Factor, Terms
 from insurance_assets.stats.glm.sample import Linearised, Sample
 from insurance_assets.stats.glm.sandwich import critical_value
 from insurance_assets.stats.glm.solver import Penalty, minimise
+from insurance_assets.stats.threads import fold_threads
 
 # A tree holds a bin to its neighbours in proportion to its weight, so a near-empty bin would go
 # wherever its few rows sent it. It counts as this share of the average bin instead.
@@ -29,6 +31,7 @@ _THINNEST = 0.1
 _BAND_DRAWS = 4_000  # puts the band's multiplier within about 1% of its limit
 # Centring leaves one eigenvalue at rounding error, whose root would show in the eighth digit.
 _NULL_EIGENVALUE = 1e-12
+_PILOT_TOLERANCE = 1e-7  # the pilot gives only weights, and a start for the fit
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,7 @@ def fit_boulevard(
     components = [*mains.values(), *(p.component for p in joint)]
     sample = replace(
         sample,
-        terms=Terms(tuple(Factor(c.name, c.levels) for c in components)),
+        terms=Terms(tuple(Factor(c.name, c.levels) for c in components), limit=sample.terms.limit),
         columns={c.name: c.codes(sample.columns) for c in components},
     )
     objective = sample.objective(sample.design)
@@ -124,7 +127,9 @@ def fit_boulevard(
     # A pilot fit with broad leaves gives the bins' working weights, and the data to choose q.
     coef = objective.first_guess()
     blocks = _blocks(components, sample.linearise(sample.design, coef))
-    coef = minimise(objective, Penalty(quadratic=joint_penalty(blocks)), coef, 1e-7).coef
+    coef = minimise(
+        objective, Penalty(quadratic=joint_penalty(blocks)), coef, _PILOT_TOLERANCE
+    ).coef
     at = sample.linearise(sample.design, coef)
     blocks = _blocks(components, at)
     if cut_probability is not None:
@@ -141,13 +146,17 @@ def fit_boulevard(
     at, covariance = fit.at, fit.covariance
     edf = np.einsum("ij,ij->i", fit.bread, at.gram)
     maps = _effect_maps(components, joint, blocks, len(coef))
-    shapes = {}
-    for c, block in zip(components, blocks, strict=True):
-        to_effect = maps[c.name]
+
+    def shape_of(component: Component, block: Block) -> Shape:
+        to_effect = maps[component.name]
         p_value = fit.test_flatness(block, to_effect)
         spread = to_effect @ covariance @ to_effect.T
         own_edf = float(edf[block.positions].sum())
-        shapes[c.name] = Shape(c, to_effect @ coef, spread, block.q, own_edf, p_value)
+        return Shape(component, to_effect @ coef, spread, block.q, own_edf, p_value)
+
+    with fold_threads(len(sample), len(coef)) as pool:
+        each = pool.map(shape_of, components, blocks)
+        shapes = {s.component.name: s for s in progress(each, "shape", len(blocks))}
     intercept = np.average(sample.design.matvec(coef), weights=sample.fit_weight)
     residual_df = max(len(sample) - edf.sum(), 1)
     dispersion = np.sum(at.score**2 / at.weight) / sample.correction.weight.mean() / residual_df

@@ -13,6 +13,7 @@ from insurance_assets.stats.glm.sandwich import invert
 
 _ALLOWANCE = 0.3  # the share of φP that is added to Ω for smoothing bias
 _BEYOND_DOUBT = 1e-6  # a p-value too small to be worth another pass over the rows
+_NO_EFFECT = 1e-9  # what rounding leaves of a pair that is wholly additive
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Smoothed:
         test, and the larger p-value stands.
         """
         own = block.positions
-        if not len(own) or np.abs(to_effect[:, own]).max() < 1e-9:
+        if not len(own) or np.abs(to_effect[:, own]).max() < _NO_EFFECT:
             return np.nan
         p_value = self._p_value(block, to_effect)
         if p_value < _BEYOND_DOUBT:

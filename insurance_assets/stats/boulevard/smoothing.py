@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
+from insurance_assets.progress import phase
 from insurance_assets.stats.arrays import Index, Matrix, Vector
 from insurance_assets.stats.boulevard.leaves import Trees, roughness
 from insurance_assets.stats.glm.sample import Linearised
@@ -19,7 +20,7 @@ _ROUGHER = 2.5
 # no higher than this.
 _MOST_FOR_DOUBT = 0.95
 _PLAUSIBLE = special.chdtri(1, 0.05)
-_CANDIDATES = special.expit(np.arange(-4.25, 7.0, 0.75))
+_CANDIDATES = special.expit(np.arange(-4.25, 7.0, 0.75))  # 1.4% to 99.8%, about doubling the odds
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ def joint_penalty(blocks: list[Block]) -> Matrix:
     return linalg.block_diag(np.zeros((1, 1)), *(b.penalty for b in blocks if len(b.positions)))
 
 
+@phase("choosing the smoothing")
 def choose_smoothing(blocks: list[Block], at: Linearised, coef: Vector) -> list[Block]:
     """Each q by REML on the quadratic approximation, with the others held at the pilot's."""
     bread = invert(at.gram + joint_penalty(blocks))

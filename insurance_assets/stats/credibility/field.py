@@ -13,6 +13,7 @@ import numpy as np
 from scipy import optimize, sparse, spatial, special
 from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
+from insurance_assets.progress import phase
 from insurance_assets.stats.arrays import Index, Matrix, Vector, sum_by
 from insurance_assets.stats.credibility.moments import buhlmann_straub
 from insurance_assets.stats.glm.sample import Sample
@@ -22,6 +23,9 @@ _DRAWS = 400  # they leave an error of under 4% in a standard deviation
 _DRAWS_AT_ONCE = 50  # 80 MB at 50,000 levels
 # On the log scale, about the moments' k. Past these a strength is as good as zero or infinite.
 _SEARCHED = (-4.0, 7.0)
+_FIRST_REACH = 1.5  # of the first simplex on that scale, where there is no earlier estimate
+# Strengths that are within a third, or half a unit of deviance, price alike.
+_ALIKE_LOGS, _ALIKE_DEVIANCE = 0.3, 0.5
 # The same scale, where only an interval is at stake: a tenth is under 3% of its width.
 _OTHER_RIDGES = np.linspace(-3, 3, 61)
 # Of conjugate gradients. A step that is right to 1% gains all but 0.01% of what an exact one would.
@@ -71,6 +75,11 @@ class Credibility:
     def laplacian(self) -> sparse.csc_array:
         return sparse.csc_array(self.incidence.T @ self.incidence)
 
+    @cached_property
+    def elimination_order(self) -> Index:
+        """An order of the nodes in which every precision has a sparse factorisation."""
+        return np.argsort(_factorised(self.laplacian + sparse.eye_array(self.nodes)).perm_c)
+
     def ridges(self, ridge: float, tie: float) -> Vector:
         """Each node's. A level with no site is tied to the mean as others are to neighbours."""
         if self.parents is not None:
@@ -110,37 +119,49 @@ class Field:
             return cls(factor, ridge, 0.0, within)
         weight = np.pad(volume, (0, factor.nodes - factor.size))
         score = weight * np.pad(moments.means / mean - 1, (0, factor.nodes - factor.size))
+        # Within a parent, a level's own variance keeps the same floor as it has alone.
+        strongest = np.log(within / least / ridge) if factor.sites is None else np.inf
+        return cls(factor, ridge, ridge, within)._likeliest(weight, score, strongest, near)
 
-        def field(logs: Vector) -> Field:
-            return cls(factor, ridge * np.exp(logs[0]), ridge * np.exp(logs[1]), within)
+    @phase("estimating credibility")
+    def _likeliest(
+        self, weight: Vector, score: Vector, strongest: float, near: "Field | None"
+    ) -> "Field":
+        """Nelder–Mead on the logs of the strengths over these. `strongest` bounds the tie's."""
+        own, order = np.array([self.ridge, self.tie]), self.factor.elimination_order
+        laplacian, weight, score = (
+            self.factor.laplacian[order][:, order],
+            weight[order],
+            score[order],
+        )
 
         def deviance(logs: Vector) -> float:
-            prior = field(logs)
-            posterior = prior.factorised(weight)
-            fitted = score @ posterior.solve(score) / within
-            return _log_det(posterior) - _log_det(prior.factorised(0 * weight)) - fitted
+            ridge, tie = own * np.exp(logs)
+            ridges = self.factor.ridges(ridge, tie)[order]
+            prior, posterior = (
+                _factorised(tie * laplacian + sparse.diags_array(diagonal), ordered=True)
+                for diagonal in (ridges, ridges + weight)
+            )
+            fitted = score @ posterior.solve(score) / self.dispersion
+            return _log_det(posterior) - _log_det(prior) - fitted
 
-        # A level's own variance keeps the same floor as it has alone.
-        most = (
-            min(np.log(within / least / ridge), _SEARCHED[1])
-            if factor.sites is None
-            else _SEARCHED[1]
-        )
-        low, high = np.transpose([_SEARCHED, (_SEARCHED[0], max(most, 0.0))])
-        start, reach = np.zeros(2), 1.5
+        low, high = np.transpose([_SEARCHED, (_SEARCHED[0], np.clip(strongest, 0, _SEARCHED[1]))])
+        start, reach = np.zeros(2), _FIRST_REACH
         if near:
-            start, reach = np.clip(np.log(np.array([near.ridge, near.tie]) / ridge), low, high), 0.3
-        toward = np.where(start - reach < low, reach, -reach)
-        # Strengths that are within a third, or half a unit of deviance, price alike.
-        options = {"xatol": 0.3, "fatol": 0.5, "initial_simplex": [start, *start + np.diag(toward)]}
+            start, reach = (
+                np.clip(np.log(np.array([near.ridge, near.tie]) / own), low, high),
+                _ALIKE_LOGS,
+            )
+        simplex = [start, *start + np.diag(np.where(start - reach < low, reach, -reach))]
         best = optimize.minimize(
             deviance,
             start,
             method="Nelder-Mead",
             bounds=optimize.Bounds(low, high),
-            options=options,
+            options={"xatol": _ALIKE_LOGS, "fatol": _ALIKE_DEVIANCE, "initial_simplex": simplex},
         )
-        return field(best.x)
+        ridge, tie = own * np.exp(best.x)
+        return Field(self.factor, ridge, tie, self.dispersion)
 
     @cached_property
     def root(self) -> sparse.csr_array:
@@ -152,13 +173,6 @@ class Field:
     def precision(self) -> sparse.csc_array:
         ridges = sparse.diags_array(self.factor.ridges(self.ridge, self.tie))
         return sparse.csc_array(self.tie * self.factor.laplacian + ridges)
-
-    def factorised(self, weight: Vector) -> SuperLU:
-        """The posterior precision, given each node's working weight."""
-        matrix = sparse.csc_array(self.precision + sparse.diags_array(weight))
-        # So sparse a matrix has no dense panels, and looking for them takes longer than all else.
-        options = {"SymmetricMode": True}
-        return splu(matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options=options)
 
     def newton_step(
         self, effects: Vector, score: Vector, weight: Vector
@@ -191,7 +205,8 @@ class Field:
         """
         size, nodes = self.factor.size, self.factor.nodes
         weight = sum_by(self.factor.codes, sample.fit_weight * mean ** (2 - sample.power), nodes)
-        solver, diagonal = self.factorised(weight), self.precision.diagonal() + weight
+        solver = _factorised(self.precision + sparse.diags_array(weight))
+        diagonal = self.precision.diagonal() + weight
         variance = 1 / diagonal
         if self.tie:
             root = sparse.vstack([self.root, sparse.diags_array(np.sqrt(weight))]).T
@@ -231,6 +246,13 @@ def _neighbours(sites: Matrix) -> Index:
     nearest = spatial.KDTree(sites[placed]).query(sites[placed], count)[1]
     pairs = np.sort(np.column_stack([np.repeat(placed, count), placed[nearest.ravel()]]), axis=1)
     return np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
+
+
+def _factorised(precision: sparse.csc_array, *, ordered: bool = False) -> SuperLU:
+    """Finding an order takes a third of the time, so a search puts the nodes in one beforehand."""
+    order, options = "NATURAL" if ordered else "MMD_AT_PLUS_A", {"SymmetricMode": True}
+    # So sparse a matrix has no dense panels, and looking for them takes longer than all else.
+    return splu(sparse.csc_array(precision), order, 0, relax=1, panel_size=1, options=options)
 
 
 def _log_det(factorised: SuperLU) -> float:

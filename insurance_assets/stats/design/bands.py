@@ -14,6 +14,7 @@ _QUICKER_TO_COUNT = 40  # edges: a search mispredicts a branch at each of its st
 _FINE_BANDS, _FINE_VALUES = 48, 128
 # Risk changes fastest at the extremes, where equal bands are widest.
 _TAIL_SHARES = (0.002, 0.005, 0.01)
+_LEEWAY, _TAIL_LEEWAY = 0.25, 0.2  # of a band, and of a tail: how far an edge may move to be round
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,8 @@ def choose_edges(spread: Spread, bands: int, each_value_up_to: int) -> np.ndarra
     edges = set()
     for target in range(1, bands):
         nearest = int(np.argmin(np.abs(position - target)))
-        first = min(nearest, int(np.searchsorted(position, target - 0.25)))
-        last = max(nearest, int(np.searchsorted(position, target + 0.25)) - 1)
+        first = min(nearest, int(np.searchsorted(position, target - _LEEWAY)))
+        last = max(nearest, int(np.searchsorted(position, target + _LEEWAY)) - 1)
         edges.add(_roundest(values[first], values[last + 1], values[nearest + 1]))
     ordered = np.array(sorted(edges))
     _, distinct = np.unique(np.searchsorted(values, ordered), return_index=True)
@@ -88,10 +89,8 @@ def fine_edges(spread: Spread) -> np.ndarray:
     below = np.cumsum(spread.weights)[:-1] / spread.weights.sum()
     extra = []
     for share in _TAIL_SHARES:
-        for ends in (
-            (0.8 * share, share, 1.2 * share),
-            (1 - 1.2 * share, 1 - share, 1 - 0.8 * share),
-        ):
+        near = share * (1 + _TAIL_LEEWAY * np.array([-1, 0, 1]))
+        for ends in (near, 1 - near[::-1]):
             first, ideal, last = np.minimum(np.searchsorted(below, ends), len(below) - 1)
             extra.append(_roundest(values[first], values[last + 1], values[ideal + 1]))
     edges = np.union1d(edges, extra)

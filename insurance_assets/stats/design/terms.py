@@ -1,7 +1,7 @@
 """What a model's columns mean: factors, numbers and interactions, and the design they give."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -15,6 +15,7 @@ from insurance_assets.stats.design.matrix import Coded, Design
 
 MISSING = "(missing)"
 MAX_TERMS = 4_000  # a matrix of terms × terms is then 128 MB, and a fit holds several
+MAX_BINS = 2 * MAX_TERMS  # so that a model at that limit has room to refine its bands
 
 Columns = Mapping[str, NDArray[Any]]
 """For each feature's name, a factor's codes or a number's values (NaN where missing)."""
@@ -100,18 +101,19 @@ def paired(first: str, second: str) -> str:
 
 @dataclass(frozen=True)
 class Terms:
-    """An intercept, each feature's terms, then each interaction's."""
+    """An intercept, each feature's terms, then each interaction's: `limit` at most."""
 
     features: tuple[Feature, ...]
     interactions: tuple[tuple[str, str], ...] = ()
+    limit: int = field(default=MAX_TERMS, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         sizes = {f.name: _width(f) for f in self.features}
         sizes |= {paired(a, b): sizes[a] * sizes[b] for a, b in self.interactions}
-        if sum(sizes.values()) > MAX_TERMS:
+        if sum(sizes.values()) > self.limit:
             largest = max(sizes, key=sizes.__getitem__)
             raise DataError(
-                f"The model has {sum(sizes.values()):,} terms and the limit is {MAX_TERMS:,}. "
+                f"The model has {sum(sizes.values()):,} terms and the limit is {self.limit:,}. "
                 f"{largest!r} has {sizes[largest]:,} of them: group its levels or leave it out."
             )
 
@@ -127,7 +129,8 @@ class Terms:
     def without(self, names: Collection[str]) -> "Terms":
         """Less some features, and the interactions that they are in."""
         pairs = tuple(pair for pair in self.interactions if not set(pair) & set(names))
-        return Terms(tuple(f for f in self.features if f.name not in names), pairs)
+        features = tuple(f for f in self.features if f.name not in names)
+        return replace(self, features=features, interactions=pairs)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:

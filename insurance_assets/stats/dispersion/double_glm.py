@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from scipy import special
 
 from insurance_assets.errors import FitError
+from insurance_assets.progress import phase, progress
 from insurance_assets.stats.arrays import Mask, Matrix, Vector, sum_by
 from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.design.terms import Columns, Terms
@@ -28,7 +28,6 @@ from insurance_assets.stats.glm.sandwich import (
     invert,
     outer_scores,
     robust_meat,
-    wald_test,
     with_nuisance,
 )
 from insurance_assets.stats.glm.solver import Objective, minimise
@@ -43,6 +42,8 @@ _MAX_ROUNDS = 300  # the rounds converge linearly, and a sound fit takes a few d
 _SETTLED = 1e-10  # a round's movement, in squared standard errors
 _NUDGE = 1e-4  # about ε^¼, which balances rounding against truncation in a second difference
 _RUNAWAY = 25  # a range of log φ that only a dispersion heading to zero reaches
+_LONGEST_POWER_STEP = 0.1  # far from its peak, the likelihood of the power may curve the wrong way
+_EXACT_FIT = 1e-20  # of the response's own square: residuals that agree to ten digits
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,7 @@ class DoubleModel:
         design = terms.design(columns, len(used))
         found = identify_on(terms, columns, design, _informative_rows(used, terms, columns))
         if not found.rows.any():
-            alone = np.arange(len(terms)) == 0
-            status = np.where(alone, "estimated", "not_estimable")
-            found = Identified(~found.rows, alone, status, {})
+            found = Identified.intercept_alone(~found.rows, len(terms))
         level = np.zeros(found.fitted.sum())
         if family != "negative_binomial":
             level[0] = np.log(_first_dispersion(at))
@@ -94,13 +93,12 @@ class DoubleModel:
         return cls(used, family, free_power, at.design, identified, terms, design, found, start)
 
     def with_constant_dispersion(self) -> "DoubleModel":
-        fitted = self.dispersion_identified.fitted
-        alone = np.arange(len(fitted)) == 0
-        status = np.where(alone, "estimated", "not_estimable")
+        found = self.dispersion_identified
+        alone = Identified.intercept_alone(found.rows, len(found.fitted))
         return replace(
             self,
-            dispersion_design=self.dispersion_design.select(alone[fitted]),
-            dispersion_identified=replace(self.dispersion_identified, fitted=alone, status=status),
+            dispersion_design=self.dispersion_design.select(alone.fitted[found.fitted]),
+            dispersion_identified=replace(alone, aliases=found.aliases),
             start=replace(self.start, dispersion=self.start.dispersion[:1]),
         )
 
@@ -112,7 +110,7 @@ class DoubleModel:
     def fit(self, method: Method, start: State | None = None) -> "DoubleFit":
         """`start` may be the constant model's. Raises `FitError` if the rounds do not settle."""
         fit = DoubleFit(self, method, self.padded(start or self.start))
-        for _ in range(_MAX_ROUNDS):
+        for _ in progress(iter(range(_MAX_ROUNDS)), "round"):  # with no total: it is only a limit
             state, moved = fit.next_round()
             fit = DoubleFit(self, method, state)
             if moved < _SETTLED:
@@ -222,7 +220,7 @@ class DoubleFit:
         bread = invert(dispersion.hessian)
         score, slope, information = half._in_power(dispersion.point.eta, bread)
         pull = score.sum() + slope @ (dispersion.coef - dispersion.point.coef)
-        step = pull / max(information, 10 * abs(pull))
+        step = pull / max(information, abs(pull) / _LONGEST_POWER_STEP)
         step = float(np.clip(state.power + step, *POWER_LIMITS)) - state.power
         new = State(mean.coef, dispersion.coef + step * bread @ slope, state.power + step)
         return new, float(moved + step**2 * abs(information))
@@ -300,29 +298,7 @@ class DoubleFit:
         return bread @ design.rmatvec(score), bread @ meat @ bread
 
 
-def robust_score(model: DoubleModel, constant: DoubleFit) -> tuple[float, int, float]:
-    """The test of constant dispersion from the constant fit's own residuals.
-
-    A Wald test takes each level's error from its own fit, and over thin levels rejects far too
-    often. The Tweedie power is held, which can only make this one more cautious.
-    """
-    at = DoubleFit(replace(model, free_power=False), "reml", model.padded(constant.state))
-    step, covariance = at.dispersion_step("robust")
-    found = model.dispersion_identified
-    tested = np.flatnonzero(found.estimated[found.fitted][1:]) + 1
-    return wald_test(step[tested], covariance[tested][:, tested])
-
-
-def likelihood_ratio(fit: DoubleFit, constant: DoubleFit) -> tuple[float, int, float]:
-    """The test of constant dispersion. `constant` is an ML fit; a REML `fit` is refitted."""
-    df = fit.parameters - constant.parameters
-    if not df or np.isnan(constant.log_likelihood):
-        return np.nan, df, np.nan
-    full = fit if fit.method == "ml" else fit.model.fit("ml", fit.state)
-    statistic = max(2 * (full.log_likelihood - constant.log_likelihood), 0.0)
-    return statistic, df, float(special.chdtrc(df, statistic))
-
-
+@phase("estimating the Tweedie power")
 def estimate_power(sample: Sample) -> float:
     """The Tweedie power by maximum likelihood, with one dispersion for all rows."""
     try:
@@ -353,7 +329,7 @@ def _first_dispersion(at: Linearised) -> float:
     variance = at.mean**sample.power
     share = np.minimum(sample.weight, np.median(sample.weight))
     dispersion = (share * sample.weight) @ ((sample.y - at.mean) ** 2 / variance) / share.sum()
-    if dispersion < 1e-20 * np.mean(sample.weight * sample.y**2 / variance):
+    if dispersion < _EXACT_FIT * np.mean(sample.weight * sample.y**2 / variance):
         raise FitError("The mean model fits every row exactly, so there is no dispersion to model.")
     return float(dispersion)
 

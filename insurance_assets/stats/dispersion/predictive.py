@@ -13,6 +13,15 @@ from insurance_assets.stats.arrays import Index, Mask, Vector
 
 Family = Literal["gaussian", "poisson", "negative_binomial", "tweedie", "gamma", "inverse_gaussian"]
 
+_ROUNDING = 1e-9  # of a count that was held as a rate, and of a quantile's log
+_LEAST_EXCESS = 1e-8  # of the variance over the mean: the negative binomial is then Poisson
+# Counts are summed from this many standard deviations under their mean until their chance is
+# this small. Each end leaves out about 1e-12.
+_LOWEST_COUNT, _LEAST_CHANCE = 7, 1e-13
+_TINY = 1e-300  # keeps a log, or a quotient, finite
+_BRACKET, _LONGEST_STEP = 50, 2  # in log x: far past any error of the guess, and short of a plateau
+_MAX_STEPS = 200  # bisection alone would need forty
+
 
 def cdf(
     family: Family,
@@ -33,7 +42,7 @@ def cdf(
             weight / dispersion, np.maximum(y, 0) * weight / (mean * dispersion)
         )
     if family in ("poisson", "negative_binomial"):
-        count = np.floor(y * weight + 1e-9)
+        count = np.floor(y * weight + _ROUNDING)
         size, chance = _negative_binomial(family, mean * weight, dispersion)
         return special.betainc(size, np.maximum(count, 0) + 1, chance) * (count >= 0)
     return _distribution(family, mean, dispersion, weight).cdf(y)
@@ -81,13 +90,15 @@ def _distribution(family: Family, mean: Vector, dispersion: Vector, weight: Vect
 
 
 def _negative_binomial(family: Family, total: Vector, dispersion: Vector) -> tuple[Vector, Vector]:
-    excess = np.maximum(dispersion - 1 if family == "poisson" else dispersion * total, 1e-8)
+    excess = np.maximum(
+        dispersion - 1 if family == "poisson" else dispersion * total, _LEAST_EXCESS
+    )
     return total / excess, 1 / (1 + excess)
 
 
 def _compound_cdf(x: Vector, expected: Vector, shape: float) -> tuple[Vector, Vector]:
     """The cdf and x times the density, at x in units of the Gamma scale, summed over counts."""
-    spread = 7 * np.sqrt(expected)
+    spread = _LOWEST_COUNT * np.sqrt(expected)
     count = np.maximum(np.floor(expected - spread), 1)
     # Past a few hundred claims the terms are smooth in the count, so a coarser sum is as exact.
     stride = np.maximum(np.floor(np.sqrt(expected * min(1, 1 / shape)) / 4), 1)
@@ -101,7 +112,7 @@ def _compound_cdf(x: Vector, expected: Vector, shape: float) -> tuple[Vector, Ve
             special.xlogy(n * shape, at) - at - special.gammaln(n * shape)
         )
         count[rows] += stride[rows]
-        rows = rows[(n < mean) | (chance > 1e-13)]
+        rows = rows[(n < mean) | (chance > _LEAST_CHANCE)]
     return np.minimum(total, 1), density
 
 
@@ -114,17 +125,17 @@ def _compound_quantile(q: Vector, expected: Vector, shape: float) -> Vector:
     mean = expected * shape / claimed
     variance = mean * (shape + 1 + expected * shape) - mean**2
     guess = special.gammaincinv(mean**2 / variance, 1 - (1 - q) / claimed) * variance / mean
-    log_x = np.log(np.maximum(guess, 1e-300))
-    low, high = np.full(len(rows), -700.0), log_x + 50
-    for _ in range(200):
+    log_x = np.log(np.maximum(guess, _TINY))
+    low, high = np.full(len(rows), np.log(_TINY)), log_x + _BRACKET
+    for _ in range(_MAX_STEPS):
         value, slope = _compound_cdf(np.exp(log_x), expected, shape)
         low, high = np.where(value < q, log_x, low), np.where(value < q, high, log_x)
-        step = np.clip((q - value) / np.maximum(slope, 1e-300), -2, 2)
+        step = np.clip((q - value) / np.maximum(slope, _TINY), -_LONGEST_STEP, _LONGEST_STEP)
         inside = (low <= log_x + step) & (log_x + step <= high)
         step = np.where(inside, step, (low + high) / 2 - log_x)
         log_x = log_x + step
         result[rows] = np.exp(log_x)
-        going: Mask = np.abs(step) > 1e-9
+        going: Mask = np.abs(step) > _ROUNDING
         if not going.any():
             break
         rows = rows[going]

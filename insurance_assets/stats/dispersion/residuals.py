@@ -11,6 +11,8 @@ from insurance_assets.stats.glm.losses import unit_deviance
 
 Kind = Literal["pearson", "deviance", "quantile"]
 
+_LEAST_TAIL = 1e-15  # about the least that can be told from one: eight standard deviations
+
 
 def residuals(
     kind: Kind,
@@ -30,7 +32,7 @@ def residuals(
         elif family == "tweedie":
             bottom = np.where(y > 0, top, 0)
         chance = bottom + np.random.default_rng(seed).random(len(y)) * (top - bottom)
-        return special.ndtri(np.clip(chance, 1e-15, 1 - 1e-15))
+        return special.ndtri(np.clip(chance, _LEAST_TAIL, 1 - _LEAST_TAIL))
     if family == "negative_binomial":
         count, expected, size = y * weight, mean * weight, 1 / dispersion
         variance = expected * (1 + dispersion * expected) / weight**2

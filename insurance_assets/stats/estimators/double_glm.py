@@ -16,13 +16,12 @@ from insurance_assets.stats.arrays import Vector
 from insurance_assets.stats.design import frames
 from insurance_assets.stats.design.terms import Columns, Terms
 from insurance_assets.stats.dispersion import predictive, residuals
+from insurance_assets.stats.dispersion.constancy import constancy_tests
 from insurance_assets.stats.dispersion.double_glm import (
     POWER_LIMITS,
     DoubleFit,
     DoubleModel,
     Method,
-    likelihood_ratio,
-    robust_score,
 )
 from insurance_assets.stats.dispersion.likelihoods import LIKELIHOODS
 from insurance_assets.stats.estimators import inputs
@@ -185,7 +184,7 @@ class DoubleGLM(Model):
 
     def _keep(self, fit: DoubleFit, data: Data) -> None:
         model, self.power_ = fit.model, fit.state.power
-        self._constancy: Deferred[pl.DataFrame] | None = Deferred(partial(_constancy_tests, fit))
+        self._constancy: Deferred[pl.DataFrame] | None = Deferred(partial(constancy_tests, fit))
         self._estimates: dict[str, Estimate] = {
             "mean": without_rows(fit.mean_estimate(self.errors)),
             "dispersion": without_rows(fit.dispersion_estimate(self.errors)),
@@ -279,15 +278,19 @@ class DoubleGLM(Model):
     def _rate(self, frame: pl.DataFrame, offset: Vector) -> Vector:
         return mean_and_slope(self._predictor("mean", frame) + offset, self._link)[0]
 
+    def _parameters(self, X: Any, exposure: Any, offset: Any) -> tuple[Vector, Vector, Vector]:
+        """Each row's rate, dispersion and exposure."""
+        inputs.require_aligned(X=X, exposure=exposure)
+        rate, dispersion = self.predict(X, offset=offset), self.predict_dispersion(X)
+        return rate, dispersion, inputs.weights_of(exposure, "exposure", len(rate))
+
     def predict_dispersion(self, X: Any) -> Vector:
         """Each row's φ."""
         return np.exp(self._predictor("dispersion", self._frame(X)))
 
     def predict_variance(self, X: Any, exposure: Any = None, offset: Any = None) -> Vector:
         """The variance of each row's total."""
-        inputs.require_aligned(X=X, exposure=exposure)
-        rate, dispersion = self.predict(X, offset=offset), self.predict_dispersion(X)
-        exposure = inputs.weights_of(exposure, "exposure", len(rate))
+        rate, dispersion, exposure = self._parameters(X, exposure, offset)
         if self.family == "negative_binomial":
             return rate * exposure * (1 + dispersion * rate * exposure)
         return exposure * dispersion * rate**self.power_
@@ -310,9 +313,7 @@ class DoubleGLM(Model):
             `prediction`, `lower` and `upper`.
         """
         tail = special.ndtr(-critical_value(confidence))
-        inputs.require_aligned(X=X, exposure=exposure)
-        rate, dispersion = self.predict(X, offset=offset), self.predict_dispersion(X)
-        exposure = inputs.weights_of(exposure, "exposure", len(rate))
+        rate, dispersion, exposure = self._parameters(X, exposure, offset)
         held = np.where(exposure > 0, exposure, 1)
         lower, upper = (
             exposure * predictive.quantile(self.family, q, rate, dispersion, held, self.power_)
@@ -352,15 +353,6 @@ class DoubleGLM(Model):
     def plot_dispersion(self) -> "Figure":
         """The dispersion relativities."""
         return plots.forest(self.relativities("dispersion"), title="Dispersion relativities")
-
-
-def _constancy_tests(fit: DoubleFit) -> pl.DataFrame:
-    constant = fit.model.with_constant_dispersion().fit("ml")
-    rows = [
-        ("likelihood_ratio", *likelihood_ratio(fit, constant)),
-        ("robust_score", *robust_score(fit.model, constant)),
-    ]
-    return pl.DataFrame(rows, ["test", "statistic", "df", "pvalue"], orient="row").fill_nan(None)
 
 
 def _fixed_amounts(sample: Sample) -> Debiased | None:

@@ -68,13 +68,16 @@ class Arrowhead:
 
     def inverse(self) -> Matrix:
         """Of a matrix that has no other terms."""
-        half = np.zeros((len(self.head), len(self.head) + len(self.shaft)))
-        if len(self.head):
-            half[:, self.head] = own = linalg.lapack.dtrtri(self.schur.T)[0].T
-            half[:, self.shaft] = own @ (self.border / -self.root)
-        inverse = half.T @ half
-        inverse[self.shaft, self.shaft] += self.root**-2
-        return inverse
+        head = linalg.lapack.dpotri(self.schur.T)[0] if len(self.head) else self.schur
+        head = head + np.triu(head, 1).T
+        if not len(self.shaft):
+            return np.ascontiguousarray(head.T)
+        border = self.border / -self.root
+        across = head @ border
+        shaft = border.T @ across
+        np.fill_diagonal(shaft, np.diagonal(shaft) + self.root**-2)
+        order = np.argsort(np.concatenate([self.shaft, self.head]))
+        return np.block([[shaft, across.T], [across, head]]).take(order, 0).take(order, 1)
 
 
 @dataclass(frozen=True)

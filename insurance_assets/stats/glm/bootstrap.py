@@ -5,15 +5,19 @@ from typing import Literal
 
 import numpy as np
 
+from insurance_assets.progress import progress
 from insurance_assets.stats.arrays import Matrix, Vector
 from insurance_assets.stats.glm.correction import Correction
 from insurance_assets.stats.glm.debias import Debiased
 from insurance_assets.stats.glm.estimate import Inference
 from insurance_assets.stats.glm.losses import glm_loss
 from insurance_assets.stats.glm.pivot import THIN_CLAIMS
+from insurance_assets.stats.glm.sandwich import MOST_LEVERAGE
 from insurance_assets.stats.glm.solver import Solution, minimise
 
 Scheme = Literal["pairs", "multiplier", "residual"]
+
+_TOLERANCE = 1e-8  # of a refit, which then misses by far less than the draws differ
 
 
 def bootstrap_inference(
@@ -84,7 +88,7 @@ def bootstrap_errors(fit: Debiased, scheme: Scheme, draws: int, seed: int | None
     coef = fit.estimate.coef[fitted]
     customers = np.unique(sample.customers, return_inverse=True)[1]
     count = customers.max() + 1
-    leverage = np.minimum(at.weight * at.design.quadratic(at.bread), 0.9)
+    leverage = np.minimum(at.weight * at.design.quadratic(at.bread), MOST_LEVERAGE)
     score = at.score / np.sqrt(1 - leverage)
     spread = np.sqrt(at.weight * sample.correction.weight)
     residuals = score / spread - np.mean(score / spread)
@@ -99,8 +103,8 @@ def bootstrap_errors(fit: Debiased, scheme: Scheme, draws: int, seed: int | None
         loss = glm_loss(sample.y, sample.fit_weight * times, sample.power)
         resampled = replace(objective, loss=loss)
         start = Solution(coef, resampled.at(coef), at.gram)
-        return minimise(resampled, start=start, tolerance=1e-8).coef - coef
+        return minimise(resampled, start=start, tolerance=_TOLERANCE).coef - coef
 
     errors = np.zeros((draws, len(fitted)))
-    errors[:, fitted] = [draw() for _ in range(draws)]
+    errors[:, fitted] = [draw() for _ in progress(range(draws), "draw")]
     return errors

@@ -6,6 +6,7 @@ rows say nothing about the other terms, so an unpenalised fit leaves them out.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,7 @@ from insurance_assets.stats.glm.sample import Sample
 
 _REPEAT = 1e-10  # a term with less than this share of its squares unexplained repeats others
 _NEEDED = 1e-6  # a smaller coefficient in a repeat is rounding error
+_NAMED = 5  # terms in a remark; the table has them all
 _PANEL = 128  # columns of the Cholesky that are brought up to date by one matrix product
 
 
@@ -28,6 +30,11 @@ class Identified:
     fitted: Mask
     status: NDArray[np.str_]
     aliases: dict[str, tuple[str, ...]]  # a factor with aliased terms, and the factors it repeats
+
+    @classmethod
+    def intercept_alone(cls, rows: Mask, terms: int) -> Self:
+        alone = np.arange(terms) == 0
+        return cls(rows, alone, np.where(alone, "estimated", "not_estimable"), {})
 
     @property
     def estimated(self) -> Mask:
@@ -46,10 +53,10 @@ class Identified:
         for factor, positions in terms.by_factor.items():
             lost = [terms.terms[j].name for j in positions if self.status[j] == "not_estimable"]
             if lost:
-                more = f" and {len(lost) - 5} more" if len(lost) > 5 else ""
+                more = f" and {len(lost) - _NAMED} more" if len(lost) > _NAMED else ""
                 found.append(
                     f"{factor!r} has terms that are not estimable, as they or their base have "
-                    f"{lacking}: {', '.join(lost[:5])}{more}."
+                    f"{lacking}: {', '.join(lost[:_NAMED])}{more}."
                 )
         return found
 

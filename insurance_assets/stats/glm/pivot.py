@@ -15,6 +15,7 @@ from scipy import special
 from insurance_assets.stats.arrays import Mask, Matrix, Vector
 from insurance_assets.stats.glm.losses import unit_deviance
 from insurance_assets.stats.glm.sample import Linearised
+from insurance_assets.stats.threads import fold_threads
 
 THIN_CLAIMS = 30
 """A level with fewer claims is thin: its own residuals cannot tell how uncertain it is."""
@@ -76,8 +77,13 @@ class Pivot:
         compares_means &= np.count_nonzero(sample.terms.to_raw_units, axis=1) == 1
         positions = compares_means & (variance > _NORMAL_VARIANCE)
         weight = at.weight * (dispersion * sample.correction.weight) ** 2
-        influences = (at.design.matvec(row) for row in at.bread[positions[fitted]])
-        third = np.array([(a * a * a) @ weight for a in influences])
+
+        def third_cumulant(row: Vector) -> float:
+            influence = at.design.matvec(row)
+            return float((influence * influence * influence) @ weight)
+
+        with fold_threads(len(sample)) as pool:
+            third = np.fromiter(pool.map(third_cumulant, at.bread[positions[fitted]]), float)
         total = variance[positions]
         share = np.clip((1 + third / total**2) / 2, _LEAST_SHARE, 1 - _LEAST_SHARE)
         residual_df = len(sample) - at.design.width

@@ -17,6 +17,7 @@ from insurance_assets.stats.glm.arrowhead import WIDE, Blocked
 PRIOR_CLAIMS = 10.0
 # A variance from 30 exponential claims is out by a half, and one from 100 by under a third.
 _FLOORED_CLAIMS = (30.0, 100.0)
+MOST_LEVERAGE = 0.9  # a row alone in its level has a leverage of one, and no residual to restore
 _RIDGE = 1e-14  # on a unit diagonal: rounding error, which keeps a pivot from falling under zero
 _FULL_RANK = 1e-8  # a reciprocal condition number far above any that rounding leaves of zero
 _SINGULAR = (
@@ -114,7 +115,7 @@ def robust_meat(
         # A cluster's trace sums over directions, so it overstates a large cluster's pull.
         rows = np.bincount(clusters)
         shared = np.minimum(shared, np.maximum(leverage, rows[clusters] / len(score)) * 2)
-    shared = np.minimum(shared, 0.9)
+    shared = np.minimum(shared, MOST_LEVERAGE)
     expected, variance, kept = weight, spread, 1 - shared
     if sampling is not None and np.ptp(sampling):
         expected = weight * sampling

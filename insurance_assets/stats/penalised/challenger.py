@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from insurance_assets.progress import progress
 from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
 from insurance_assets.stats.glm.sample import Sample
 from insurance_assets.stats.penalised.elastic_net import fold_labels
 
 MOST_CATEGORIES = 255  # scikit-learn's limit
 _LEAVES = (4, 16)  # nearly additive, or free to interact; the first fold chooses
-_LEARNING_RATE = 0.08
+_LEARNING_RATE = 0.08  # a slower one needs more trees, and gains little by them
+_FEATURE_SHARE = 0.7  # tried at each split, so that one strong factor does not start every tree
 _MOST_TREES, _PATIENCE = 2000, 20  # a fold stops long before the first
 _CLAIMS_IN_A_LEAF = 20  # on average, so that no leaf prices on a handful
 
@@ -54,7 +56,7 @@ def boosted(
             max_iter=_MOST_TREES,
             max_leaf_nodes=leaves,
             min_samples_leaf=int(_CLAIMS_IN_A_LEAF * len(y) / np.count_nonzero(y)),
-            max_features=0.7,
+            max_features=_FEATURE_SHARE,
             categorical_features=categorical if categorical.any() else None,
             early_stopping=True,
             n_iter_no_change=_PATIENCE,
@@ -75,9 +77,12 @@ def boosted(
 
     usable = [k for k in fold_labels(folds) if y[folds != k].any()]
     with threadpool_limits(1, "openmp"):  # threads sum in no fixed order
-        tried = [fit(usable[0], leaves) for leaves in _LEAVES]
+        tried = [fit(usable[0], leaves) for leaves in progress(_LEAVES, "size of tree")]
         first = max(tried, key=lambda model: model.validation_score_.max())
-        models = [first, *(fit(k, first.max_leaf_nodes) for k in usable[1:])]
+        models = [
+            first,
+            *(fit(k, first.max_leaf_nodes) for k in progress(usable[1:], "further fold")),
+        ]
         mean = np.mean([at_best(model, np.vstack([features, new])) for model in models], axis=0)
     expected = sample.fit_weight @ (known * mean[: len(y)])
     return np.log(mean[len(y) :] * (sample.fit_weight @ sample.y) / expected)

@@ -29,6 +29,7 @@ Condition = Literal["selected", "active_set"]
 # normal density underflows, and the last piece is taken to go on for ever.
 _REACH = 40.0
 _OFFSETS = np.sinh(np.linspace(-11, 11, 45))  # an interval's end past these is taken as infinite
+_GRIDS, _GRID_POINTS = 3, 33  # the last is a thousandth as coarse, and as good as straight
 
 
 @dataclass(frozen=True)
@@ -133,13 +134,13 @@ def truncated_normal_test(
     def mean_at(odds: float) -> float:
         """The odds rise with the mean, so each grid brackets the answer for a finer one."""
         grid = z + _OFFSETS
-        for _ in range(3):
+        for _ in range(_GRIDS):
             found = log_odds_above(grid)
             k = int(np.argmax(found >= odds))
             if not k:
                 return np.copysign(np.inf, odds)
             ends, values = grid[k - 1 : k + 1], found[k - 1 : k + 1]
-            grid = np.linspace(ends[0], ends[1], 33)
+            grid = np.linspace(ends[0], ends[1], _GRID_POINTS)
         return float(np.interp(odds, values, ends))
 
     tail, at_zero = special.logit((1 - confidence) / 2), log_odds_above(np.zeros(1))[0]

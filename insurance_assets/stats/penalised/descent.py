@@ -23,6 +23,7 @@ _ENTRY = 1.5
 _ROUNDS = 2  # of search at each penalty; what they miss is found at the next
 # Both in half the deviance of one claim. The step that they leave is still taken.
 _ON_THE_WAY, _SETTLED = 0.25, 1e-3
+_FEW_CLAIMS = 1000  # a smaller book has those tolerances cut in proportion
 _MAX_SWEEPS = 1000  # between the GLM and the credibility levels; tens are usual
 _LONGEST_STEP = 1.0  # in a credibility level: a Newton step overshoots on a log scale
 # A pair whose z is this far short of opening a table waits until the penalty has fallen so far.
@@ -177,7 +178,7 @@ class Rows:
 
     def _negligible(self, claims: float) -> float:
         """As a fall in the loss. With few claims, even one of them is much of all there is."""
-        return claims * min(self.problem.one_claim, self.loss.scale / 1000)
+        return claims * min(self.problem.one_claim, self.loss.scale / _FEW_CLAIMS)
 
     def _curvature(self, objective: Objective, point: Point) -> Curvature:
         weight = self.loss.curvature(point.eta)

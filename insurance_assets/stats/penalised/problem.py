@@ -25,6 +25,7 @@ SMOOTHING = 10.0
 # along the path, so this is well under the one book in ten that is tolerable.
 _FALSE_TABLES = 0.025
 _MOST_LEVELS_CROSSED = 150  # past any fine factor; a wider table is one that nobody could review
+_LEAST_RIDGE = 1e-3  # a lasso alone leaves terms that repeat each other with no single solution
 
 
 @dataclass(frozen=True)
@@ -140,8 +141,7 @@ class Problem:
         terms = self.sample.terms
         is_step = np.array([t.factor in self.fine and t.level != MISSING for t in terms])
         ridge = 1 - self.l1_ratio + SMOOTHING * self.l1_ratio * is_step
-        # A lasso alone would leave terms that repeat each other with no single solution.
-        return (np.maximum(ridge, 1e-3) * terms.penalised)[self.free]
+        return (np.maximum(ridge, _LEAST_RIDGE) * terms.penalised)[self.free]
 
     @cached_property
     def prior(self) -> Vector:

@@ -28,6 +28,7 @@ _RATIO = 0.75  # between penalties: the held-out deviance is flat over a wider s
 _STRIDE, _FAR_ABOVE = 0.5, 2.0  # the ratio while a penalty is over this many times the noise
 _MOST_PENALTIES = 40  # the last is under 1e-5 of the first, which is no penalty at all
 _PATIENCE = 2  # penalties past the best, by when a rise is no accident
+_USUAL_LEVEL = 0.1  # of the book, as factors have about ten levels
 
 
 @dataclass(frozen=True)
@@ -174,15 +175,17 @@ def _null_model(full: Rows) -> tuple[State, float]:
     main = full.design.main
     objective = Objective(main, full.loss, full.offset)
     coef[unpenalised] = minimise(replace(objective, design=main.select(unpenalised))).coef
-    pull = np.abs(objective.at(coef).gradient[~unpenalised]).max(initial=1e-9 * full.loss.scale)
+    pull = np.abs(objective.at(coef).gradient[~unpenalised]).max(initial=0)
     effects = {name: np.zeros(factor.nodes) for name, factor in problem.credibility.items()}
     largest = max(pull / problem.l1_ratio / full.total_weight, _noise_penalty(full))
     return State(coef, (), effects), float(largest)
 
 
 def _noise_penalty(full: Rows) -> float:
-    """About the standard error of the score of a level that is a tenth of the book."""
-    return float(np.sqrt(0.1 * full.loss.scale * full.problem.one_claim) / full.total_weight)
+    """About the standard error of the score of a usual level."""
+    return float(
+        np.sqrt(_USUAL_LEVEL * full.loss.scale * full.problem.one_claim) / full.total_weight
+    )
 
 
 def _fields(problem: Problem, state: State, near: Mapping[str, Field]) -> dict[str, Field]:

@@ -5,9 +5,9 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from insurance_assets.errors import FitError
+from insurance_assets.errors import DataError, FitError
 from insurance_assets.stats.design.matrix import Coded, Design
-from insurance_assets.stats.design.terms import Number, Terms
+from insurance_assets.stats.design.terms import MAX_BINS, Factor, Number, Terms
 from insurance_assets.stats.glm.arrowhead import Blocked
 from insurance_assets.stats.glm.identify import independent
 from insurance_assets.stats.glm.losses import glm_loss
@@ -79,6 +79,13 @@ def test_a_wald_test_has_the_degrees_of_freedom_of_its_covariance(rank):
     rng = np.random.default_rng(4)
     root, z = rng.normal(size=(6, rank)), rng.normal(size=rank)
     assert wald_test(root @ z, root @ root.T)[:2] == (pytest.approx(z @ z), rank)
+
+
+def test_the_limit_on_terms_is_kept_by_a_part_of_the_model():
+    factors = tuple(Factor(name, tuple(map(str, range(1001)))) for name in "abcdef")
+    assert len(Terms(factors, limit=MAX_BINS).without(["a"])) == 5001
+    with pytest.raises(DataError, match="6,000 terms and the limit is 4,000"):
+        Terms(factors)
 
 
 def test_raw_units_can_be_undone():
