@@ -47,8 +47,11 @@ def run_book(
     note(f"Running {book}")
     with _importing():
         from insurance_assets.book import Book
+        from insurance_assets.book.idle import idle_keys
 
-        Book.load(book)  # a mistake in it is told before the seconds that Dagster takes to load
+        # A mistake in the book is told before the seconds that Dagster takes to load.
+        for remark in idle_keys(Book.load(book)):
+            note(f"  note: {remark}")
         from insurance_assets.defs.launch import launch
         from insurance_assets.store import Store
 

@@ -3,6 +3,7 @@ import re
 import pytest
 
 from insurance_assets.book import Book
+from insurance_assets.book.idle import idle_keys
 from insurance_assets.errors import BookError
 from tests.support import ROOT
 
@@ -90,3 +91,23 @@ def test_the_reference_has_every_key():
     schema = Book.model_json_schema()
     keys = {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
     assert keys - documented <= {"folder"}
+
+
+@pytest.mark.parametrize(
+    ("section", "setting", "gives_it_work"),
+    [
+        ("models", "tweedie_power = 1.5", 'claim_amount = "paid"'),
+        ("selection", 'propensity = "probit"', 'bound = "sold"'),
+        ("selection", "clip_quantile = 0.01", 'bound = "sold"'),
+    ],
+)
+def test_a_key_with_nothing_to_act_on_is_named(tmp_path, section, setting, gives_it_work):
+    [note] = idle_keys(load(tmp_path, f"{LEAST}[{section}]\n{setting}"))
+    assert note.startswith(f"[{section}] {setting.split()[0]} is not used")
+    assert idle_keys(load(tmp_path, f"{quotes(gives_it_work)}[{section}]\n{setting}")) == []
+
+
+def test_a_share_beside_a_date_for_the_holdout_is_named(tmp_path):
+    dated = quotes('date = "day"') + "[models]\nholdout_from = 2025-01-01\n"
+    assert idle_keys(load(tmp_path, dated)) == []
+    assert "holdout is not used" in idle_keys(load(tmp_path, dated + "holdout = 0.3"))[0]
