@@ -8,6 +8,7 @@ import click
 
 from insurance_assets.cli.options import book_option, store_option
 from insurance_assets.cli.output import printable
+from insurance_assets.progress import phase
 
 if TYPE_CHECKING:
     from insurance_assets.store.erase import Plan
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 @click.option("--dry-run", is_flag=True, help="Say what would go and what would stay, and stop.")
 @book_option
 @store_option
+@phase("erase")
 def erase(
     run: str | None,
     before: datetime | None,
@@ -41,10 +43,11 @@ def erase(
     """
     from insurance_assets.store import Store
     from insurance_assets.store import erase as erasing
+    from insurance_assets.store.decisions import require_name
 
     if (run is None) == (before is None):
         raise click.UsageError("Give either RUN or --before DATE.")
-    erasing.require_name(by)
+    require_name(by, "An erasure")
     opened = Store(store)
     chosen = [opened.run(run if run is not None else "latest", book)]
     if before:

@@ -13,13 +13,12 @@ from insurance_assets.cli.output import echo_json, echo_table
 def runs(form: str, book: str | None, store: str | None) -> None:
     """List the runs in the store, oldest first."""
     from insurance_assets.store import Store
-    from insurance_assets.store.approve import standing
+    from insurance_assets.store.decisions import standing
 
     opened = Store(store)
     found = opened.runs(book)
     books = {run.book for run in found}
     decisions = {name: opened.decisions(name) for name in books}
-    approvals = {name: opened.approvals(name) for name in books}
     erased = {run: e.time[:10] for e in reversed(opened.erasures()) for run in e.runs}
     rows = []
     for run in found:
@@ -31,7 +30,7 @@ def runs(form: str, book: str | None, store: str | None) -> None:
                 "started": run.start.started[:19] + "Z",
                 "as_of": run.start.as_of,
                 "status": run.status,
-                "approval": standing(run.id, decisions[run.book], approvals[run.book]),
+                "approval": standing(run.id, decisions[run.book]),
                 "by": own[-1].by if own else None,
                 "digest": run.digest,
                 "erased": erased.get(run.id),

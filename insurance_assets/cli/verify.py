@@ -1,12 +1,9 @@
 """`insurance-assets verify`."""
 
-import time
-from collections.abc import Callable
-
 import click
 
 from insurance_assets.cli.options import book_option, run_option, store_option
-from insurance_assets.cli.output import note, printable
+from insurance_assets.cli.output import printable
 
 
 @click.command()
@@ -22,7 +19,7 @@ def verify(expect: str | None, run: str | None, book: str | None, store: str | N
 
     opened = Store(store)
     chosen = opened.run(run, book) if run else None
-    verdict = verify_run(chosen) if chosen else verify_store(opened.files, _progress())
+    verdict = verify_run(chosen) if chosen else verify_store(opened.files)
     for path, fault in verdict.faults.items():
         click.echo(printable(f"{path}: {fault}"))
     for remark in verdict.notes:
@@ -43,16 +40,3 @@ def verify(expect: str | None, run: str | None, book: str | None, store: str | N
             )
         click.echo(f"Run {verdict.digests[digest]} has the expected digest.")
     click.echo(f"Verified {verdict.files:,} files: none is altered or missing.")
-
-
-def _progress(every: float = 5.0) -> Callable[[], None]:
-    checked, reported = 0, time.monotonic()
-
-    def count() -> None:
-        nonlocal checked, reported
-        checked += 1
-        if time.monotonic() - reported > every:
-            note(f"  {checked:,} files checked")
-            reported = time.monotonic()
-
-    return count

@@ -7,9 +7,11 @@ import dagster as dg
 from pydantic import Field
 
 from insurance_assets.defs.home import open_instance, reporting
+from insurance_assets.defs.keys import VERSION_TAG
 from insurance_assets.errors import InsuranceAssetsError
 from insurance_assets.store import Approval, Run, Store
-from insurance_assets.store.approve import approve, in_force, run_to_approve, standing, withdraw
+from insurance_assets.store.approve import approve, in_force, run_to_approve, withdraw
+from insurance_assets.store.decisions import standing
 from insurance_assets.store.files import digest_of
 
 IN_FORCE = "model_in_force"
@@ -81,8 +83,8 @@ def announce(run: Run) -> None:
 def _events(run: Run) -> list[dg.AssetMaterialization | dg.AssetObservation]:
     store, book = run.store, run.book
     shown, version = _state(store, book)
-    tags = {"dagster/data_version": version}
-    state = standing(run.id, store.decisions(book), store.approvals(book))
+    tags = {VERSION_TAG: version}
+    state = standing(run.id, store.decisions(book))
     on_pack = {"approval": dg.MetadataValue.text(f"Run {run.id[:8]} is {state}.")}
     return [
         dg.AssetMaterialization([book, IN_FORCE], metadata=shown, tags=tags),

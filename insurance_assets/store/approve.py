@@ -1,20 +1,15 @@
 """Accepting a run as the model in force, and withdrawing that."""
 
-from collections.abc import Sequence
-from typing import Literal
-
-from insurance_assets.errors import BookError, StoreError
+from insurance_assets.errors import StoreError
+from insurance_assets.store.decisions import require_name
 from insurance_assets.store.records import Approval, now
 from insurance_assets.store.runs import Run, Store
 from insurance_assets.store.verify import verify_run
 
-Standing = Literal["approved", "superseded", "withdrawn"] | None
-
 
 def approve(run: Run, by: str, note: str = "") -> Approval:
     """Append an approval, unless the run is incomplete, failed a blocking check or is damaged."""
-    if not by.strip():
-        raise BookError("An approval needs a name. Give one with --by.")
+    require_name(by, "An approval")
     refusal = f"Run {run.id[:8]} cannot be approved"
     if run.record is None or run.status != "complete":
         errors = [f"{asset}: {m.error}" for asset, m in run.manifests.items() if m.error]
@@ -41,8 +36,7 @@ def run_to_approve(store: Store, run: str, book: str | None) -> Run:
 
 def withdraw(run: Run, by: str, note: str = "") -> Approval:
     """Append the withdrawal of a run's approval. A damaged run can be withdrawn too."""
-    if not by.strip():
-        raise BookError("A withdrawal needs a name. Give one with --by.")
+    require_name(by, "A withdrawal")
     if all(approval.run != run.id for approval in run.store.approvals(run.book)):
         raise StoreError(
             f"Run {run.id[:8]} has no approval to withdraw. "
@@ -59,23 +53,12 @@ def in_force(store: Store, book: str) -> str:
     return f"Run {last.run[:8]} is in force, approved by {last.by} on {last.time[:10]}."
 
 
-def standing(run_id: str, decisions: Sequence[Approval], approvals: Sequence[Approval]) -> Standing:
-    """What became of a run's approval, given its book's decisions and standing approvals."""
-    own = [decision for decision in decisions if decision.run == run_id]
-    if not own:
-        return None
-    if own[-1].withdraws:
-        return "withdrawn"
-    return "approved" if approvals[-1].run == run_id else "superseded"
-
-
 def _append(run: Run, by: str, note: str, *, withdraws: bool) -> Approval:
     earlier = run.store.decisions(run.book)
-    own = [decision.record for decision in earlier if decision.run == run.id]
     decision = Approval(
         book=run.book,
         run=run.id,
-        record=run.record.path if run.record else own[-1],
+        record=run.record.path if run.record else run.decisions[-1].record,
         by=by.strip(),
         time=now(),
         note=note,

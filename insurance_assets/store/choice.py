@@ -1,7 +1,8 @@
 """Which run prices new risks."""
 
 from insurance_assets.errors import StoreError
-from insurance_assets.store.approve import in_force, standing
+from insurance_assets.store.approve import in_force
+from insurance_assets.store.decisions import standing
 from insurance_assets.store.runs import Run, Store
 
 
@@ -22,7 +23,6 @@ def run_to_score(
     notes = [] if run else [f"No run is approved: using the latest, {chosen.id[:8]}."]
     if not run and (newest := store.runs(chosen.book)[-1]).id != chosen.id:
         notes.append(f"The newer run {newest.id[:8]} is {newest.status}.")
-    decisions = store.decisions(chosen.book)
-    if standing(chosen.id, decisions, store.approvals(chosen.book)) == "withdrawn":
+    if standing(chosen.id, store.decisions(chosen.book)) == "withdrawn":
         notes.append(f"The approval of run {chosen.id[:8]} was withdrawn.")
     return chosen, notes

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-from insurance_assets.errors import BookError
+from insurance_assets.store.decisions import require_name
 from insurance_assets.store.personal import personal_files
 from insurance_assets.store.records import Erasure, Manifest, now
 from insurance_assets.store.redaction import ids_of, redacted
@@ -68,7 +68,7 @@ def plan(store: Store, runs: Sequence[Run]) -> Plan:
 
 def erase(store: Store, planned: Plan, by: str, note: str = "") -> Erasure:
     """Record an erasure and then carry it out, so that the store verifies at every moment."""
-    require_name(by)
+    require_name(by, "An erasure")
     files = store.files
     copies = {p: files.put(c, PurePosixPath(p).suffix) for p, c in planned.redacted.items()}
     erasure = Erasure(
@@ -84,11 +84,6 @@ def erase(store: Store, planned: Plan, by: str, note: str = "") -> Erasure:
     for gone in *erasure.redacted, *erasure.removed:
         files.remove(gone)
     return Erasure.read(files, path)
-
-
-def require_name(by: str) -> None:
-    if not by.strip():
-        raise BookError("An erasure needs a name. Give one with --by.")
 
 
 def _personal(store: Store, manifests: Iterable[Manifest]) -> dict[str, str]:

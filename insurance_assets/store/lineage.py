@@ -6,7 +6,7 @@ from typing import Any
 
 from insurance_assets.store.changes import flatten
 from insurance_assets.store.files import digest_of
-from insurance_assets.store.records import Manifest
+from insurance_assets.store.records import Manifest, run_of
 from insurance_assets.store.runs import Run
 from insurance_assets.store.settings import outdated
 
@@ -21,7 +21,7 @@ def trail(run: Run, asset: str) -> dict[str, Any]:
         "status": run.status,
         "digest": run.digest,
         "settings": run.start.settings,
-        "approvals": [asdict(a) for a in store.decisions(run.book) if a.run == run.id],
+        "approvals": [asdict(decision) for decision in run.decisions],
         "erasures": [asdict(e) for e in store.erasures() if run.id in e.runs],
         "source": run.start.source,
         "commit": run.start.commit,
@@ -35,10 +35,9 @@ def tree(run: Run, asset: str) -> Iterator[str]:
     top = run.manifest(asset)
     yield f"Run {run.id} of {run.book}, {run.status}"
     yield f"Digest {run.digest or 'none'}"
-    for decision in run.store.decisions(run.book):
-        if decision.run == run.id:
-            action = "Withdrawn" if decision.withdraws else "Approved"
-            yield f"{action} by {decision.by} at {decision.time[:19]}Z. {decision.note}".rstrip()
+    for decision in run.decisions:
+        action = "Withdrawn" if decision.withdraws else "Approved"
+        yield f"{action} by {decision.by} at {decision.time[:19]}Z. {decision.note}".rstrip()
     for erasure in run.store.erasures():
         if run.id in erasure.runs:
             yield f"Rows erased by {erasure.by} at {erasure.time[:19]}Z. {erasure.note}".rstrip()
@@ -81,7 +80,7 @@ def _facts(manifest: Manifest, run: Run) -> Iterator[str]:
     elsewhere = "" if manifest.run == run.id else f" in run {manifest.run}"
     yield f"made      {manifest.finished[:19]}Z{elsewhere}"
     if manifest.reused:
-        yield f"reused    from run {manifest.reused.split('/')[2]}"
+        yield f"reused    from run {run_of(manifest.reused)}"
     yield f"manifest  {manifest.digest}"
     if manifest.table:
         yield f"table     {digest_of(manifest.table)} ({manifest.rows:,} rows)"
@@ -92,7 +91,7 @@ def _facts(manifest: Manifest, run: Run) -> Iterator[str]:
         size = "" if source["bytes"] is None else f", {source['bytes']:,} bytes"
         yield f"source    {source['sha256']} ({source['file']}{version}{size})"
     for key, path in manifest.reference.items():
-        yield f"reference {key} of run {path.split('/')[2]}"
+        yield f"reference {key} of run {run_of(path)}"
     if manifest.settings:
         yield f"settings  {', '.join(manifest.settings)}"
     other = outdated(run.store.files, manifest, run.start.settings)

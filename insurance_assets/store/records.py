@@ -14,6 +14,11 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="microseconds")
 
 
+def run_of(path: str) -> str:
+    """The id of the run that a document under runs/<book>/<run>/ belongs to."""
+    return path.split("/")[2]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Document:
     path: str = field(default="", compare=False)

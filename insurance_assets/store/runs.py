@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from insurance_assets.errors import BookError, StoreError, suggestion
+from insurance_assets.store.decisions import not_withdrawn, read_decisions
 from insurance_assets.store.files import Files
 from insurance_assets.store.records import Approval, Erasure, Manifest, Record, Start, Status
 from insurance_assets.store.tables import Tables
@@ -44,6 +45,11 @@ class Run:
         """Whether some of its steps were made by other code or packages than the rest."""
         made = self.manifests.values()
         return any((m.code, m.packages) != (self.start.code, self.start.packages) for m in made)
+
+    @property
+    def decisions(self) -> list[Approval]:
+        """Its own approvals and withdrawals, in order."""
+        return [d for d in self.store.decisions(self.book) if d.run == self.id]
 
     def manifest(self, asset: str) -> Manifest:
         if asset in self.paths:
@@ -196,33 +202,11 @@ class Store:
 
     def approvals(self, book: str) -> list[Approval]:
         """A book's approvals that have not been withdrawn, oldest first."""
-        standing: list[Approval] = []
-        for decision in self.decisions(book):
-            if decision.withdraws:
-                standing = [approval for approval in standing if approval.run != decision.run]
-            else:
-                standing.append(decision)
-        return standing
+        return not_withdrawn(self.decisions(book))
 
     def decisions(self, book: str) -> list[Approval]:
         """A book's approvals and withdrawals, in the order in which they were appended."""
-        found = {p: Approval.read(self.files, p) for p in self.files.sealed(f"approvals/{book}")}
-        for path, decision in found.items():
-            if not decision.is_consistent:
-                raise StoreError(
-                    f"{path} names one run and the record of another, so it is not an approval "
-                    "that this store wrote. Find out who put it there, then remove it and its copy."
-                )
-            if decision.previous and decision.previous not in found:
-                self.files.read(decision.previous)  # raises: it may have been a withdrawal
-
-        def depth(approval: Approval) -> int:
-            earlier = 0
-            while approval.previous in found:
-                approval, earlier = found[approval.previous], earlier + 1
-            return earlier
-
-        return sorted(found.values(), key=lambda approval: (depth(approval), approval.time))
+        return read_decisions(self.files, book)
 
     def erasures(self) -> list[Erasure]:
         """Every erasure, oldest first."""

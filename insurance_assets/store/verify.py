@@ -1,11 +1,12 @@
 """Rehashing a store, and naming whatever is altered or missing."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from insurance_assets.errors import StoreError
+from insurance_assets.progress import progress
 from insurance_assets.store.files import (
     FORMAT_CONTENTS,
     FORMAT_FILE,
@@ -14,7 +15,15 @@ from insurance_assets.store.files import (
     is_ours,
     sha256,
 )
-from insurance_assets.store.records import Approval, Document, Erasure, Manifest, Record, Start
+from insurance_assets.store.records import (
+    Approval,
+    Document,
+    Erasure,
+    Manifest,
+    Record,
+    Start,
+    run_of,
+)
 from insurance_assets.store.runs import Run
 
 _FOLDERS = "runs", "approvals", "erasures", "copies", "objects"
@@ -31,19 +40,17 @@ class Verdict:
     """What is worth knowing, and is not damage."""
 
 
-def verify_store(files: Files, on_file: Callable[[], None] = lambda: None) -> Verdict:
+def verify_store(files: Files) -> Verdict:
     """Check every file in a store, and that every file which another names is there."""
     if not files.list("runs") and not files.list("copies"):
         files.require_format()
-    inspection = _Inspection(files, on_file)
+    inspection = _Inspection(files)
     if (content := files.peek(FORMAT_FILE)) not in FORMAT_CONTENTS:
         inspection.faults[FORMAT_FILE] = "missing" if content is None else "altered, or newer"
     present = files.everything()
-    for folder in _FOLDERS:
-        for path in present:
-            if path.startswith(f"{folder}/") and is_ours(path):
-                inspection.visit(path)
-    inspection.visit_references()
+    inspection.visit(
+        [p for folder in _FOLDERS for p in present if p.startswith(f"{folder}/") and is_ours(p)]
+    )
     inspection.notes += [
         f"{path} is not a file that the store writes, and is ignored."
         for path in present
@@ -58,18 +65,16 @@ def verify_store(files: Files, on_file: Callable[[], None] = lambda: None) -> Ve
 
 def verify_run(run: Run) -> Verdict:
     """Check all that one run read and wrote, its reference run included."""
-    inspection = _Inspection(run.store.files, lambda: None)
-    for path in [run.record.path] if run.record else [run.start.path, *run.paths.values()]:
-        inspection.visit(path)
-    inspection.visit_references()
+    inspection = _Inspection(run.store.files)
+    inspection.visit([run.record.path] if run.record else [run.start.path, *run.paths.values()])
     return inspection.verdict()
 
 
 class _Inspection:
-    def __init__(self, files: Files, on_file: Callable[[], None]) -> None:
+    def __init__(self, files: Files) -> None:
         self.faults: dict[str, str] = {}
         self._references: list[str] = []
-        self._files, self._on_file = files, on_file
+        self._files = files
         self._seen: set[str] = set()
         self._digests: dict[str, str] = {}
         self._owners: dict[str, str] = {}
@@ -100,18 +105,25 @@ class _Inspection:
             len(self._seen - gone), dict(sorted(faults.items())), self._digests, self.notes
         )
 
-    def visit(self, first: str) -> None:
-        waiting = [first]
-        while waiting:
-            if (path := waiting.pop()) not in self._seen:
-                self._seen.add(path)
-                self._on_file()
-                waiting += self._check(path)
+    def visit(self, paths: Sequence[str]) -> None:
+        """Check some files, all that they name, and the runs that they were compared with.
 
-    def visit_references(self) -> None:
-        """Check the runs that those seen so far were compared with, but not those before them."""
-        for path in list(self._references):
-            self.visit(path)
+        The runs that those were compared with in their turn are left alone.
+        """
+        self._follow(paths)
+        self._follow(self._references.copy())
+
+    def _follow(self, paths: Sequence[str]) -> None:
+        waiting = list(reversed(paths))
+
+        def unseen() -> Iterator[str]:
+            while waiting:
+                if (path := waiting.pop()) not in self._seen:
+                    self._seen.add(path)
+                    yield path
+
+        for path in progress(unseen(), "checking file"):
+            waiting.extend(self._check(path))
 
     def _check(self, path: str) -> list[str]:
         """Rehash one file. Returns the paths that it vouches for."""
@@ -144,7 +156,7 @@ class _Inspection:
         if isinstance(document, Start):
             self._check_ending(document)
         if isinstance(document, Record):
-            self._digests[document.digest] = path.split("/")[2]
+            self._digests[document.digest] = run_of(path)
             if not document.start.startswith(path.partition("/record/")[0] + "/start/"):
                 self.faults[path] = "not consistent: it is the record of another run"
         # The copy is written second, while a marker stands.
