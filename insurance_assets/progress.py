@@ -66,6 +66,11 @@ def phase(name: str) -> Iterator[None]:
         yield
 
 
+def relay(line: str) -> None:
+    """Report a line that another process wrote."""
+    _LOG.info("%s", line)
+
+
 @contextmanager
 def sent_to(show: Callable[[str], object]) -> Iterator[None]:
     """Turn progress on for a block, and give each line to `show`."""
@@ -119,7 +124,7 @@ def _reporting(outermost: _Task) -> Iterator[None]:
         taken = 0.0
         while not ended.wait(min(max(_SHORTEST_WAIT, _WAIT_SHARE * taken), _LONGEST_WAIT)):
             taken = time.monotonic() - started
-            _LOG.info("%s", _line(outermost, taken))
+            relay(_line(outermost, taken))
 
     reporter = threading.Thread(target=report, name="progress", daemon=True)
     reporter.start()

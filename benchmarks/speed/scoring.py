@@ -14,7 +14,8 @@ import polars as pl
 
 from benchmarks.speed.timing import COMMAND, alternate, call, require
 from insurance_assets import Store
-from insurance_assets.report.scoring import score_file, writer_for
+from insurance_assets.report.scoring import score_file
+from insurance_assets.report.writers import writer_for
 from insurance_assets.simulate import simulate_market
 
 TRAINING_QUOTES = 60_000

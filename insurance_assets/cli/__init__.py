@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from insurance_assets.cli.output import note
+from insurance_assets.cli.output import note, note_progress
+from insurance_assets.progress import sent_to
 
 COMMANDS = (
     "demo",
@@ -46,7 +47,7 @@ class Commands(click.Group):
         from insurance_assets.errors import BookError, InsuranceAssetsError
 
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), sent_to(note_progress):
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except InsuranceAssetsError as error:

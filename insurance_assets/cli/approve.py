@@ -1,9 +1,14 @@
 """`insurance-assets approve`."""
 
+from typing import TYPE_CHECKING
+
 import click
 
 from insurance_assets.cli.options import book_option, store_option
-from insurance_assets.cli.output import printable, say_which, tell_dagster
+from insurance_assets.cli.output import note, printable, say_which
+
+if TYPE_CHECKING:
+    from insurance_assets.store import Run
 
 
 @click.command()
@@ -23,3 +28,17 @@ def approve(run: str, by: str, note: str, book: str | None, store: str | None) -
     click.echo(printable(f"Run {chosen.id} of {chosen.book} is approved by {approval.by}."))
     click.echo(f"Digest: {chosen.digest}")
     tell_dagster(chosen)
+
+
+def tell_dagster(run: "Run") -> None:
+    """Bring the UI up to date with a decision. The store has it, whether or not this works."""
+    from insurance_assets.errors import StoreError
+    from insurance_assets.store.home import home_of
+
+    if home_of(run.store).exists():
+        from insurance_assets.defs.approval import announce
+
+        try:
+            announce(run)
+        except StoreError as error:
+            note(f"The decision is recorded, but the UI will not show it yet. {error}")

@@ -60,20 +60,6 @@ def say_which(run: "Run", asked: str | None) -> None:
         note(f"This is run {run.id[:8]}. The newer run {newest.id[:8]} is {newest.status}.")
 
 
-def tell_dagster(run: "Run") -> None:
-    """Bring the UI up to date with a decision. The store has it, whether or not this works."""
-    from insurance_assets.errors import StoreError
-    from insurance_assets.store.home import home_of
-
-    if home_of(run.store).exists():
-        from insurance_assets.defs.approval import announce
-
-        try:
-            announce(run)
-        except StoreError as error:
-            note(f"The decision is recorded, but the UI will not show it yet. {error}")
-
-
 def echo_changes(changes: Sequence["Change"], *kinds: str) -> None:
     for kind in kinds:
         found = [change for change in changes if change.kind == kind]

@@ -7,6 +7,7 @@ import click
 
 from insurance_assets.cli.options import book_option, store_option
 from insurance_assets.cli.output import echo_changes, printable, say_which
+from insurance_assets.progress import phase
 
 if TYPE_CHECKING:
     from insurance_assets.store import Run
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 @click.argument("run")
 @book_option
 @store_option
+@phase("replay")
 def replay(run: str, book: str | None, store: str | None) -> None:
     """Recompute a run from the store alone, and compare each table."""
     from insurance_assets.errors import InsuranceAssetsError, StoreError

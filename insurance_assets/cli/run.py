@@ -1,16 +1,15 @@
 """`insurance-assets run`."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import date, datetime
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from insurance_assets.cli.options import store_option
-from insurance_assets.cli.output import note, note_progress
+from insurance_assets.cli.output import note
+from insurance_assets.cli.startup import importing
 
 if TYPE_CHECKING:
     from insurance_assets.store import Manifest, Run
@@ -45,7 +44,7 @@ def run_book(
 ) -> "Run":
     """Run a book, showing progress and then what needs attention on standard error."""
     note(f"Running {book}")
-    with _importing():
+    with importing():
         from insurance_assets.book import Book
         from insurance_assets.book.idle import idle_keys
 
@@ -55,31 +54,14 @@ def run_book(
         from insurance_assets.defs.launch import launch
         from insurance_assets.store import Store
 
-    made = launch(
-        Path(book),
-        Store(store),
-        as_of=as_of,
-        until=until,
-        fresh=fresh,
-        on_step=_report,
-        on_progress=note_progress,
-    )
+    report = partial(_report, warned=set())
+    made = launch(Path(book), Store(store), as_of=as_of, until=until, fresh=fresh, on_step=report)
     _attention(made)
     return made
 
 
-@contextmanager
-def _importing() -> Iterator[None]:
-    """Spare the garbage collector the many objects that imports make: it saves a second."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
-def _report(manifest: "Manifest") -> None:
+def _report(manifest: "Manifest", warned: set[str]) -> None:
+    """A step's line. Models often share a warning, which is given in full only once."""
     taken = datetime.fromisoformat(manifest.finished) - datetime.fromisoformat(manifest.started)
     outcome = "failed" if manifest.error else f"{manifest.rows:,} row{'s' * (manifest.rows != 1)}"
     cost = "reused" if manifest.reused else f"{taken.total_seconds():.1f} s"
@@ -88,7 +70,9 @@ def _report(manifest: "Manifest") -> None:
         note(f"    note: {remark}")
     for check in manifest.checks:
         if not check.passed and not check.blocking:
-            note(f"    warning, {check.name}: {check.message or check.description}")
+            warning = check.message or check.description
+            note(f"    warning, {check.name}: {'as above.' if warning in warned else warning}")
+            warned.add(warning)
 
 
 def _attention(made: "Run") -> None:

@@ -6,6 +6,7 @@ import click
 
 from insurance_assets.cli.options import book_option, run_option, store_option
 from insurance_assets.cli.output import note, say_which
+from insurance_assets.progress import phase
 
 
 @click.command()
@@ -28,6 +29,7 @@ from insurance_assets.cli.output import note, say_which
 @store_option
 @click.option("--approved", is_flag=True, help="Fail unless an approved run is there to use.")
 @click.option("--query", help="The SQL that selects the risks, if FILE is a database's URL.")
+@phase("score")
 def score(
     file: str,
     out: Path,
@@ -44,7 +46,8 @@ def score(
     its rows and columns.
     """
     from insurance_assets.errors import BookError
-    from insurance_assets.report.scoring import score_file, writer_for
+    from insurance_assets.report.scoring import score_file
+    from insurance_assets.report.writers import writer_for
     from insurance_assets.store import Store
     from insurance_assets.store.choice import run_to_score
 

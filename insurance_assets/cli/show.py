@@ -5,7 +5,7 @@ import click
 from insurance_assets.cli.options import book_option, run_option, store_option
 from insurance_assets.cli.output import echo_table, note, say_which
 
-_MOST_ROWS = 1000
+_MOST_ROWS = 1000  # a table with a row for each quote would flood the terminal
 
 
 @click.command()

@@ -2,8 +2,9 @@
 
 import click
 
+from insurance_assets.cli.approve import tell_dagster
 from insurance_assets.cli.options import book_option, store_option
-from insurance_assets.cli.output import printable, tell_dagster
+from insurance_assets.cli.output import printable
 
 
 @click.command()

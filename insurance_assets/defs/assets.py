@@ -10,6 +10,7 @@ import dagster as dg
 from insurance_assets.book import Book
 from insurance_assets.defs import metadata, packs
 from insurance_assets.defs.freshness import freshness
+from insurance_assets.defs.keys import asset_key
 from insurance_assets.defs.options import AS_OF_TAG, RunOptions, options_key
 from insurance_assets.defs.sources import content_version, report, source_asset
 from insurance_assets.defs.tables import parents
@@ -42,7 +43,7 @@ class BookAssets:
     @cached_property
     def keys(self) -> dict[str, dg.AssetKey]:
         names = [*SOURCES, *(stage.key for stage in self.stages)]
-        own = {name: dg.AssetKey([self.book.name, *name.split("/")]) for name in names}
+        own = {name: asset_key(self.book.name, name) for name in names}
         return own | dict(self.upstream)
 
     @cached_property

@@ -5,9 +5,8 @@ import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
 
-import dagster as dg
-
-from insurance_assets.defs.home import open_instance, reporting
+from insurance_assets.defs.home import SQLITE_PATIENCE, open_instance, reporting
+from insurance_assets.defs.keys import asset_key
 from insurance_assets.store import Run, Store
 from insurance_assets.store.home import home_of
 
@@ -18,7 +17,7 @@ def forget(store: Store, runs: Sequence[Run]) -> str:
     if not home.exists():
         return f"Dagster has no database at {home}. If it has one, set DAGSTER_HOME and repeat."
     ids = {run.id for run in runs}
-    keys = {dg.AssetKey([run.book, *a.split("/")]) for run in runs for a in run.start.graph}
+    keys = {asset_key(run.book, a) for run in runs for a in run.start.graph}
     with reporting(), open_instance(store) as instance:
         # Dagster keeps a second copy of each asset's last event, which outlives the event's run.
         last = {r.asset_entry.asset_key: r.asset_entry for r in instance.get_asset_records([*keys])}
@@ -36,7 +35,7 @@ def forget(store: Store, runs: Sequence[Run]) -> str:
     with reporting():
         for file in filter(lambda file: file.exists(), files):
             # SQLite leaves deleted rows in free pages and in its log until it is told otherwise.
-            with closing(sqlite3.connect(file, timeout=60)) as database:
+            with closing(sqlite3.connect(file, timeout=SQLITE_PATIENCE)) as database:
                 database.execute("VACUUM")
                 if database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
                     raise sqlite3.OperationalError(f"{file} is in use, so repeat the erasure")

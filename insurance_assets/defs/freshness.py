@@ -8,6 +8,7 @@ from insurance_assets.book import Book
 from insurance_assets.cron import longest_gap
 
 _SHORTEST = timedelta(hours=1)  # a retraining may itself take longer than a shorter period
+_GRACE = 1.25  # periods: a retraining that starts on time has a quarter of one to finish in
 
 
 def freshness(book: Book) -> dg.FreshnessPolicy | None:
@@ -15,4 +16,4 @@ def freshness(book: Book) -> dg.FreshnessPolicy | None:
     if book.schedule is None:
         return None
     period = max(longest_gap(book.schedule.cron) or _SHORTEST, _SHORTEST)
-    return dg.FreshnessPolicy.time_window(fail_window=2 * period, warn_window=1.25 * period)
+    return dg.FreshnessPolicy.time_window(fail_window=2 * period, warn_window=_GRACE * period)

@@ -15,6 +15,7 @@ from insurance_assets.store import Store
 from insurance_assets.store.home import home_of
 
 BOOK_TAG = "insurance_assets/book"
+SQLITE_PATIENCE = 60  # seconds to wait for a lock, which the UI or another run may hold
 _SETTINGS = "telemetry:\n  enabled: false\nnux:\n  enabled: false\n"
 
 
@@ -62,7 +63,9 @@ def quick_event_logs(store: Store, run_id: str) -> Iterator[None]:
     index = dagster_home(store) / "history" / "runs" / "index.db"
     with ExitStack() as stack:
         for path in [index, index.with_stem(run_id)] if index.exists() else []:
-            connection = stack.enter_context(closing(sqlite3.connect(path, timeout=30)))
+            connection = stack.enter_context(
+                closing(sqlite3.connect(path, timeout=SQLITE_PATIENCE))
+            )
             connection.execute("PRAGMA journal_mode=WAL").fetchall()
             connection.execute("PRAGMA schema_version").fetchall()
         event.listen(Pool, "connect", _flush_seldom)

@@ -1,17 +1,14 @@
 """Running a book's job from the command line."""
 
 import json
-import logging
-import threading
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Any
 
 import dagster as dg
-from sqlalchemy.exc import SQLAlchemyError
 
 from insurance_assets import graph
 from insurance_assets.book import Book
@@ -19,15 +16,15 @@ from insurance_assets.book.urls import public_name
 from insurance_assets.defs.build import build_definitions, job_name
 from insurance_assets.defs.executors import on_cluster
 from insurance_assets.defs.home import BOOK_TAG, open_instance, quick_event_logs, reporting
+from insurance_assets.defs.keys import asset_key
 from insurance_assets.defs.options import AS_OF_TAG, options_key
+from insurance_assets.defs.watching import LAUNCH_TAG, watching
 from insurance_assets.errors import BookError, InsuranceAssetsError, StoreError, suggestion
 from insurance_assets.pipeline.execute import graph_of
-from insurance_assets.progress import sent_to
 from insurance_assets.store import Manifest, Run, Store
 from insurance_assets.store.journal import Journal, ancestors
 from insurance_assets.store.settings import without_secrets
 
-_LAUNCH_TAG = "insurance_assets/launch"
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
@@ -39,7 +36,6 @@ def launch(
     until: str | None = None,
     fresh: bool = False,
     on_step: Callable[[Manifest], None] = lambda manifest: None,
-    on_progress: Callable[[str], None] = lambda line: None,
 ) -> Run:
     """Materialise a book's graph, or one asset and its ancestors. Raises if the run fails."""
     book = Book.load(path)
@@ -47,7 +43,7 @@ def launch(
     selection = _selection(book, until)
     store.files.initialise()
     token = str(uuid.uuid4())
-    tags = {BOOK_TAG: str(path.resolve()), _LAUNCH_TAG: token}
+    tags = {BOOK_TAG: str(path.resolve()), LAUNCH_TAG: token}
     if as_of:
         tags[AS_OF_TAG] = as_of.isoformat()
     options: dict[str, Any] = {
@@ -59,7 +55,7 @@ def launch(
     with (
         reporting(),
         open_instance(store) as instance,
-        _watching(instance, store, book, token, on_step, on_progress),
+        watching(instance, store, book.name, token, on_step),
     ):
         if on_cluster():
             # Workers get the book as it is now, whatever then happens to its file.
@@ -70,7 +66,7 @@ def launch(
                 run_id, events = result.run_id, result.all_events
         else:
             job_def = build_definitions(book, store).resolve_job_def(job_name(book))
-            with quick_event_logs(store, token), sent_to(on_progress):
+            with quick_event_logs(store, token):
                 outcome = job_def.execute_in_process(instance=instance, run_id=token, **options)
             run_id, events = outcome.run_id, outcome.all_events
 
@@ -116,53 +112,13 @@ def _selection(book: Book, until: str | None) -> list[dg.AssetKey] | None:
     inputs = graph_of(graph.stages(book))
     if until not in inputs:
         raise BookError(f"The book {book.name} has no asset {until!r}.{suggestion(until, inputs)}")
-    return [dg.AssetKey([book.name, *key.split("/")]) for key in ancestors(inputs, [until])]
+    return [asset_key(book.name, key) for key in ancestors(inputs, [until])]
 
 
-@contextmanager
-def _watching(
-    instance: dg.DagsterInstance,
-    store: Store,
-    book: Book,
-    token: str,
-    on_step: Callable[[Manifest], None],
-    on_progress: Callable[[str], None],
-) -> Iterator[None]:
-    """Report each manifest as it reaches the store, and what workers log of their progress."""
-    ended = threading.Event()
-
-    def watch() -> None:
-        runs: list[dg.DagsterRun] = []
-        seen: set[str] = set()
-        cursor, last_look = None, False
-        while not last_look:
-            last_look = ended.wait(0.5)
-            with suppress(StoreError, SQLAlchemyError):  # the run itself reports these
-                runs = runs or list(instance.get_runs(dg.RunsFilter(tags={_LAUNCH_TAG: token})))
-                if runs and on_cluster():
-                    logged = instance.get_records_for_run(runs[0].run_id, cursor)
-                    cursor = logged.cursor
-                    for entry in (record.event_log_entry for record in logged.records):
-                        if not entry.is_dagster_event and entry.level == logging.INFO:
-                            on_progress(entry.user_message)
-                for manifest in store.steps(book.name, runs[0].run_id).values() if runs else ():
-                    if manifest.path not in seen:
-                        seen.add(manifest.path)
-                        on_step(manifest)
-
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        ended.set()
-        watcher.join()
-
-
-def _cause(book: Book, events: Any) -> InsuranceAssetsError:
+def _cause(book: Book, events: Sequence[dg.DagsterEvent]) -> InsuranceAssetsError:
     """The first failure of a run, as the error to show."""
     for event in events:
-        if not event.is_step_failure:
+        if not (event.is_step_failure and event.step_key):
             continue
         asset = event.step_key.removeprefix(f"{book.name}__").replace("__", "/")
         failure = event.step_failure_data
@@ -171,7 +127,7 @@ def _cause(book: Book, events: Any) -> InsuranceAssetsError:
             return (BookError if wrong_book else InsuranceAssetsError)(
                 f"{asset}: {ours.description}"
             )
-        if failure.error and "Interrupt" not in failure.error.cls_name:
+        if failure.error and "Interrupt" not in (failure.error.cls_name or ""):
             detail = (failure.error.cause or failure.error).to_string()
             return InsuranceAssetsError(f"{asset} failed in a way that was not foreseen.\n{detail}")
     return InsuranceAssetsError(

@@ -15,6 +15,7 @@ from insurance_assets.errors import BookError
 from insurance_assets.store import Store
 
 BOOKS = "INSURANCE_ASSETS_BOOK"
+_RECENT_RUNS = 1000  # years of daily runs, and still quick to read
 
 
 def named_books() -> list[Path]:
@@ -27,7 +28,7 @@ def known_books(store: Store) -> list[Path]:
     by_name: dict[str, Path] = {}
     if store.files.list("runs"):
         with open_instance(store) as instance:
-            tags = [run.tags for run in instance.get_runs(limit=1000)]
+            tags = [run.tags for run in instance.get_runs(limit=_RECENT_RUNS)]
         for path in dict.fromkeys(Path(found[BOOK_TAG]) for found in tags if BOOK_TAG in found):
             if path.exists():
                 by_name.setdefault(Book.load(path).name, path)

@@ -13,7 +13,7 @@ from insurance_assets.errors import InsuranceAssetsError
 from insurance_assets.store import Store
 
 ADDRESS = "INSURANCE_ASSETS_PACKS"
-_HOST = "127.0.0.1"
+HOST = "127.0.0.1"
 
 
 def links(book: str) -> dict[str, str]:
@@ -27,11 +27,11 @@ def start(store: Store) -> str:
     """Serve a store's packs for as long as this process, or what it becomes by exec, lives."""
     ended, alive = os.pipe()
     os.set_inheritable(alive, True)
-    with socket.create_server((_HOST, 0)) as listener:
+    with socket.create_server((HOST, 0)) as listener:
         command = [sys.executable, "-m", __name__, store.location, str(listener.fileno())]
         subprocess.Popen(command, stdin=ended, pass_fds=[listener.fileno()], start_new_session=True)
         os.close(ended)
-        return f"http://{_HOST}:{listener.getsockname()[1]}"
+        return f"http://{HOST}:{listener.getsockname()[1]}"
 
 
 def _page(location: str, path: str) -> tuple[HTTPStatus, str, bytes]:
@@ -54,7 +54,7 @@ def _serve(location: str, descriptor: str) -> None:
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:
             # Another site's name can be made to point here, and its pages must not read a pack.
-            if self.headers.get("Host", "").partition(":")[0] not in (_HOST, "localhost"):
+            if self.headers.get("Host", "").partition(":")[0] not in (HOST, "localhost"):
                 self.send_error(HTTPStatus.FORBIDDEN)
                 return
             status, kind, content = _page(location, self.path)
@@ -66,7 +66,7 @@ def _serve(location: str, descriptor: str) -> None:
         def log_message(self, *_: Any) -> None:
             """Requests are not worth a line in the terminal."""
 
-    server = ThreadingHTTPServer((_HOST, 0), Handler, bind_and_activate=False)
+    server = ThreadingHTTPServer((HOST, 0), Handler, bind_and_activate=False)
     server.socket = socket.socket(fileno=int(descriptor))
     threading.Thread(target=server.serve_forever, daemon=True).start()
     sys.stdin.read()  # returns when the UI's process ends

@@ -6,6 +6,7 @@ from typing import Literal
 import dagster as dg
 
 from insurance_assets.book import Book
+from insurance_assets.defs.keys import VERSION_TAG, asset_key
 from insurance_assets.errors import InsuranceAssetsError
 from insurance_assets.ingest.origins import source_hashes
 from insurance_assets.store.files import sha256
@@ -32,7 +33,7 @@ def observe_job(book: Book) -> dg.JobDefinition:
             except InsuranceAssetsError as error:
                 raise dg.Failure(mask_urls(str(error))) from None
             if files:
-                report(context, dg.AssetKey([book.name, log]), files)
+                report(context, asset_key(book.name, log), files)
 
     @dg.job(
         name=f"{book.name}_observe",
@@ -56,7 +57,7 @@ def delivery(key: dg.AssetKey, files: Mapping[str, str]) -> dg.AssetMaterializat
 
     Dagster judges staleness against an external asset's materialisations, not its observations.
     """
-    tags = {"dagster/data_version": content_version(files.values())}
+    tags = {VERSION_TAG: content_version(files.values())}
     return dg.AssetMaterialization(key, metadata={"files": dg.MetadataValue.json(files)}, tags=tags)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import dagster as dg
 
 from insurance_assets.book import Book, Schedule
+from insurance_assets.defs.keys import asset_key
 from insurance_assets.defs.options import AS_OF_TAG
 from insurance_assets.defs.sources import LOGS, content_version, delivery
 from insurance_assets.errors import InsuranceAssetsError
@@ -50,7 +51,7 @@ def sensor(book: Book, store: Store, job: Any) -> dg.SensorDefinition:
         updated = json.dumps({"version": version, "stamps": stamps})
         if version == (cursor.get("version") or _last_read(book, store)):
             return dg.SensorResult(skip_reason="The sources have not changed.", cursor=updated)
-        seen = [delivery(dg.AssetKey([book.name, log]), f) for log, f in found.items() if f]
+        seen = [delivery(asset_key(book.name, log), f) for log, f in found.items() if f]
         # No run key: content that changes back is a change too.
         return dg.SensorResult([dg.RunRequest()], cursor=updated, asset_events=[*seen])
 

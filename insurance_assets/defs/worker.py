@@ -16,7 +16,8 @@ from dagster_celery.app import app
 
 from insurance_assets.defs.executors import BROKER
 
-_LEASE_SECONDS = 30
+_LEASE_SECONDS = 30  # a lost worker is noticed within this, and a busy one can miss five renewals
+_RENEWALS = 6  # in each lease
 _LEASED = "insurance-assets:leased"
 
 app.conf.update(
@@ -25,9 +26,11 @@ app.conf.update(
     worker_concurrency=1,  # a step may take several cores and most of the memory
     worker_disable_prefetch=True,  # leave a waiting step to whichever worker is free first
     worker_max_tasks_per_child=1,  # so that each step sees the book as it now is
-    worker_proc_alive_timeout=60,
+    worker_proc_alive_timeout=60,  # seconds; the default of 4 is too few on a busy machine
 )
-import_module("insurance_assets.defs.build")  # once here, not in each step's new process
+# Once here, not in each step's new process.
+for module in "insurance_assets.defs.build", "matplotlib.figure", "matplotlib.backends.backend_agg":
+    import_module(module)
 
 
 @signals.task_received.connect
@@ -52,7 +55,7 @@ class _Leases(bootsteps.StartStopStep):
     requires = ("celery.worker.components:Timer",)
 
     def start(self, worker: Any) -> None:
-        worker.timer.call_repeatedly(_LEASE_SECONDS / 6, _tend_leases)
+        worker.timer.call_repeatedly(_LEASE_SECONDS / _RENEWALS, _tend_leases)
 
 
 app.steps["worker"].add(_Leases)

@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from insurance_assets.errors import BookError
+from insurance_assets.progress import phase
 from insurance_assets.report.sheets import MOST_ROWS
 from insurance_assets.report.workbook.approval import stamped
 from insurance_assets.store import ErasedError, Run
@@ -42,6 +43,7 @@ class Exported:
     notes: Sequence[str]
 
 
+@phase("export")
 def export_run(run: Run, folder: Path) -> Exported:
     """Write the pack, the tariff, the tables and the plots, and a listing with their digests."""
     if run.status != "complete":

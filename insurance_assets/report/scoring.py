@@ -1,10 +1,7 @@
 """Pricing a file of new risks with a stored run."""
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
-from pathlib import Path
 
 import polars as pl
 
@@ -14,7 +11,6 @@ from insurance_assets.prepare.risks import read_risks
 from insurance_assets.report.wording import counted
 from insurance_assets.store import Run
 from insurance_assets.store.settings import stored_book
-from insurance_assets.store.tables import defused
 from insurance_assets.tariff import Tariff
 from insurance_assets.tariff.arrays import evaluate, units_from_centre, unpriceable
 from insurance_assets.tariff.coding import Coded, code, describe_unseen, with_derived
@@ -42,7 +38,7 @@ def score_file(
         raise BookError(f"The book {book.name} has no claims, so it has no tariff to price with.")
     tariff, name = read_tariff(run), public_name(path)
     optional = [column for column, factor in tariff.factors.items() if factor.optional]
-    covers = [c for p in tariff.perils if p.covered for c in tariff.operands[p.covered]]
+    covers = [column for sql in tariff.conditions.values() for column in tariff.operands[sql]]
     needed = [column for column in tariff.factors if column not in optional] + covers
     risks = read_risks(path, book, needed, optional, query)
     coded, notes = code(tariff, with_derived(tariff, risks.typed)), list(risks.notes)
@@ -80,55 +76,3 @@ def _extrapolated(tariff: Tariff, coded: Coded, run: Run) -> list[str]:
                 "is extrapolated. Check its units."
             )
     return notes
-
-
-def writer_for(out: Path) -> Callable[[pl.DataFrame], None]:
-    """A function that writes a table there, whole or not at all. A bad name fails at once."""
-    suffix = out.suffix.lower()
-    if suffix not in _WRITERS:
-        raise BookError(f"Cannot write {out.name}. End its name with one of {', '.join(_WRITERS)}.")
-
-    def write(table: pl.DataFrame) -> None:
-        partial = out.with_name(f".{out.name}.{os.getpid()}")
-        try:
-            out.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                _WRITERS[suffix](table, partial)
-                partial.replace(out)
-            finally:
-                partial.unlink(missing_ok=True)
-        except OSError as error:
-            raise BookError(
-                f"Cannot write {out}: {error.strerror or error}. Choose another --out."
-            ) from None
-
-    return write
-
-
-def _write_text(table: pl.DataFrame, path: Path, separator: str) -> None:
-    if nested := [
-        name
-        for name, dtype in table.schema.items()
-        if dtype.is_nested() or dtype in (pl.Binary, pl.Duration)
-    ]:
-        raise BookError(f"A text file cannot hold the column {nested[0]!r}. Write a .parquet file.")
-    defused(table).write_csv(path, separator=separator)
-
-
-def _write_xlsx(table: pl.DataFrame, path: Path) -> None:
-    from insurance_assets.report.sheets import MOST_ROWS, to_xlsx
-
-    if table.height > MOST_ROWS:
-        raise BookError(
-            f"A workbook holds {MOST_ROWS:,} rows at most. Write a .csv or .parquet file."
-        )
-    path.write_bytes(to_xlsx({"prices": table}, datetime.now(UTC)))
-
-
-_WRITERS: dict[str, Callable[[pl.DataFrame, Path], object]] = {
-    ".csv": lambda table, path: _write_text(table, path, ","),
-    ".tsv": lambda table, path: _write_text(table, path, "\t"),
-    ".parquet": lambda table, path: table.write_parquet(path),
-    ".jsonl": lambda table, path: table.write_ndjson(path),
-    ".xlsx": _write_xlsx,
-}

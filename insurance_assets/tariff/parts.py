@@ -39,6 +39,11 @@ class Peril(Data):
         """The models whose product is a year's cost; none if there is no such cost."""
         return cost_from(self.models)
 
+    @property
+    def priced(self) -> tuple[str, ...]:
+        """The models whose product is the price: those of a year's cost, else the only one."""
+        return self.cost_from or tuple(self.models)
+
 
 class Conversion(Data):
     """The chance that a quote binds at today's prices, by its sum of points."""
@@ -96,6 +101,11 @@ class Contents(Data):
         for name, factor in self.factors.items():
             types[name] = "number" if factor.kind == "number" else "text"
         return {name: kind for name, kind in types.items() if name not in self.derived}
+
+    @property
+    def conditions(self) -> dict[str, str]:
+        """The SQL that says who has a peril's cover, for each peril that not all have."""
+        return {peril.name: peril.covered for peril in self.perils if peril.name and peril.covered}
 
     @property
     def ratings(self) -> Iterator[Rating]:

@@ -1,6 +1,8 @@
 """What `run` tells its user on the way."""
 
+import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -9,7 +11,7 @@ from insurance_assets import Store
 from insurance_assets.pipeline.execute import compute
 from insurance_assets.pipeline.stage import Output, Stage
 from tests.support import write_book
-from tests.toy import command
+from tests.toy import SMALL, command
 
 
 def test_run_prints_how_the_files_were_read(tmp_path):
@@ -34,3 +36,12 @@ def test_a_librarys_warning_becomes_a_note_with_no_source_line():
     assert output.notes == [
         "A library warned while this was computed: divide by zero encountered in log."
     ]
+
+
+def test_a_warning_that_steps_share_is_given_in_full_once(toy):
+    def warn(output):
+        return replace(output, findings=[SMALL.at_most(11, 10, "Large.")])
+
+    toy.hooks |= {"model/fit": warn, "totals": warn}
+    told = toy.cli("run", toy.path).stderr
+    assert re.findall("warning, small: (.*)", told) == ["Large.", "as above."]
