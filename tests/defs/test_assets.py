@@ -2,8 +2,9 @@ import dagster as dg
 import polars as pl
 import pytest
 
-from insurance_assets import build_definitions
+from insurance_assets import Book, build_definitions
 from insurance_assets.defs.assets import AS_OF_TAG
+from insurance_assets.simulate.history import history_book_text
 from insurance_assets.store import personal
 from tests.toy import QUOTES, negative
 
@@ -146,3 +147,13 @@ def test_a_book_merges_into_a_project_and_takes_nothing_over(toy):
     result = merged.resolve_job_def("retrain").execute_in_process()
     assert result.output_for_node("dashboard") == 8.0
     assert [run.status for run in toy.store.runs()] == ["complete", "complete"]
+
+
+def test_no_step_of_one_peril_waits_for_another_perils(tmp_path):
+    (tmp_path / "book.toml").write_text(history_book_text())
+    book = Book.load(tmp_path)
+    assets = build_definitions(book, tmp_path / "store").resolve_asset_graph()
+    own = {peril: dg.AssetSelection.key_prefixes([book.name, peril]) for peril in book.perils}
+    for peril, selection in own.items():
+        awaited = {key.path[1] for key in selection.upstream().resolve(assets)}
+        assert awaited & own.keys() == {peril}

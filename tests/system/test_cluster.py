@@ -1,8 +1,10 @@
+import re
 import shutil
 import signal
 import subprocess
 import sys
 from contextlib import ExitStack
+from datetime import datetime
 from unittest import mock
 
 import dagster as dg
@@ -11,7 +13,8 @@ import s3fs
 
 from insurance_assets import Book, Store, build_definitions
 from insurance_assets.ingest.source import read_source
-from insurance_assets.simulate import simulate_market
+from insurance_assets.simulate import history, simulate_market
+from tests.histories import DATES, MOVEMENTS, history_book
 from tests.support import ROOT
 from tests.system.servers import (
     HOST,
@@ -29,7 +32,8 @@ from tests.system.servers import (
 )
 
 pytestmark = pytest.mark.system
-WORKER = "celery", "-A", "insurance_assets.defs.worker", "worker", "-n"
+WORKER = "celery", "-A", "insurance_assets.defs.worker", "worker", "-I", "hurried", "-n"
+HURRIED = "from insurance_assets import progress; progress._SHORTEST_WAIT = 0.1"
 RE_EXECUTE = """
 import sys, dagster as dg
 from insurance_assets import Book
@@ -74,29 +78,31 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture
 def workers(cluster, tmp_path_factory):
+    """Two of them, which report progress on steps as short as a test's."""
+    folder = tmp_path_factory.mktemp("workers")
+    (folder / "hurried.py").write_text(HURRIED)
     with ExitStack() as stack:
         yield {
             name: stack.enter_context(
-                serving(
-                    *WORKER,
-                    name,
-                    env=cluster,
-                    cwd=tmp_path_factory.mktemp("worker"),
-                    stop=signal.SIGTERM,
-                )
+                serving(*WORKER, name, env=cluster, cwd=folder, stop=signal.SIGTERM)
             )
             for name in ("one@test", "two@test")
         }
 
 
-def placements(cluster, run_id):
-    """The worker that took each step."""
+def takings(cluster, run_id):
+    """For each step, the worker that took it, and when."""
     with dg.DagsterInstance.from_config(cluster["DAGSTER_HOME"]) as instance:
         entries = instance.all_logs(run_id, dg.DagsterEventType.ENGINE_EVENT)
-    found = {entry.step_key: entry.dagster_event.engine_event_data.metadata for entry in entries}
     return {
-        step: data["Celery worker"].value for step, data in found.items() if "Celery worker" in data
+        entry.step_key: (worker.value, entry.timestamp)
+        for entry in entries
+        if (worker := entry.dagster_event.engine_event_data.metadata.get("Celery worker"))
     }
+
+
+def placements(cluster, run_id):
+    return {step: worker for step, (worker, _) in takings(cluster, run_id).items()}
 
 
 def test_the_demo_gives_the_same_tables_on_a_cluster_as_locally(cluster, workers, tmp_path):
@@ -109,6 +115,39 @@ def test_the_demo_gives_the_same_tables_on_a_cluster_as_locally(cluster, workers
     assert set(placements(cluster, remote.id).values()) == set(workers)
     assert table_hashes(remote) == table_hashes(Store(tmp_path / "store").run())
     call("insurance-assets", "verify", "--store", url, "--expect", remote.digest)
+
+
+def test_perils_run_side_by_side_and_their_progress_is_shown(cluster, workers, tmp_path):
+    perils = {name: history.PERILS[name] for name in ("liability", "damage")}
+    drawn, url = history.simulate_history(2_000, 0, perils), "s3://pricing/perils"
+    history_book(
+        tmp_path,
+        drawn.terms,
+        drawn.movements,
+        claims=MOVEMENTS | DATES | {"peril": "cover"},
+        perils={"liability": ["TPL"], "damage": ["Collision", "Glass"]},
+        models={"responses": ["frequency"]},
+        development=None,
+        trend=None,
+    )
+    launch = "insurance-assets", "run", tmp_path, "--until", "prices", "--store", url
+    told = call(*launch, env=cluster).stderr
+    run = Store(url).run()
+    taken = takings(cluster, run.id)
+
+    def steps(peril):
+        return [
+            (*taken["__".join(["test", *key.split("/")])], datetime.fromisoformat(m.finished))
+            for key, m in run.manifests.items()
+            if key.startswith(f"{peril}/")
+        ]
+
+    assert any(
+        worker != other and max(start, other_start) < min(end, other_end).timestamp()
+        for worker, start, end in steps("liability")
+        for other, other_start, other_end in steps("damage")
+    )
+    assert re.search(r"\.\.\. liability/frequency/\w+, \d+ s so far", told)
 
 
 def test_a_source_in_a_bucket_reads_as_it_does_on_disk(cluster, tmp_path):
