@@ -59,19 +59,15 @@ def code(tariff: Contents, risks: pl.DataFrame) -> Coded:
         else:
             values[name], counts = _numbers(column, factor, tariff.blanks)
         unseen += [(name, level, rows) for level, rows in counts.items()]
-    conditions = {
-        peril.name: peril.covered for peril in tariff.perils if peril.name and peril.covered
-    }
     # A condition sees a factor's codes for unknown as missing. A derived column does not.
-    for name in {
-        name for sql in conditions.values() for name in tariff.operands[sql]
-    } & values.keys():
-        if (factor := tariff.factors[name]).missing or factor.range:
+    tested = {name for sql in tariff.conditions.values() for name in tariff.operands[sql]}
+    for name in tested & values.keys():
+        if (factor := tariff.factors[name]).has_unknown_codes:
             unknown = pl.Series(is_unknown(values[name], factor))
             risks = risks.with_columns(pl.when(~unknown).then(find(risks, name)).alias(name))
     covered = {
         name: worked_out(tariff, risks, sql).fill_null(False).to_numpy()
-        for name, sql in conditions.items()
+        for name, sql in tariff.conditions.items()
     }
     listed = pl.DataFrame(unseen, _UNSEEN, orient="row").sort("factor", "level")
     return Coded(risks.height, values, covered, listed)
@@ -159,7 +155,7 @@ def _numbers(
     column: pl.Series, factor: Factor, blanks: tuple[str, ...]
 ) -> tuple[np.ndarray, dict[str, int]]:
     numbers = _typed(column, "number", (*blanks, *factor.missing)).to_numpy()
-    if factor.missing or factor.range:
+    if factor.has_unknown_codes:
         least, most = factor.range or (-np.inf, np.inf)
         unknown = np.isin(numbers, factor.missing_numbers) | (numbers < least) | (numbers > most)
         numbers = np.where(unknown, np.nan, numbers)

@@ -32,7 +32,7 @@ def explanation(tariff: Contents, risk: Risk) -> pl.DataFrame:
         if not risk.covered.get(peril.name or "", True):
             rows.append((peril.name, "pure_premium", "not covered", None, "=", 0.0, 0.0))
             continue
-        for response in peril.cost_from or peril.models:
+        for response in peril.priced:
             mean = peril.models[response].mean
             amount = mean.base
             rows.append((peril.name, response, "base rate", None, "=", amount, amount))

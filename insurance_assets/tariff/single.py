@@ -76,11 +76,9 @@ def reader(tariff: Contents, *, unseen_as_base: bool) -> Callable[[Mapping[str, 
     optional = {name: None for name, factor in tariff.factors.items() if factor.optional}
     loosely = set(map(column_key, optional))
     derived = [(name, _remembered(tariff, sql)) for name, sql in tariff.derived.items()]
-    conditions = {
-        p.name: _remembered(tariff, p.covered) for p in tariff.perils if p.name and p.covered
-    }
+    conditions = {name: _remembered(tariff, sql) for name, sql in tariff.conditions.items()}
     coded_unknown = [
-        (n, f) for n, f in tariff.factors.items() if conditions and (f.missing or f.range)
+        (n, f) for n, f in tariff.factors.items() if conditions and f.has_unknown_codes
     ]
 
     def quickly(given: Mapping[str, Any]) -> Risk:

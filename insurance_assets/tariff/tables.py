@@ -57,6 +57,16 @@ class Factor(Data):
         require(set(self.spellings.values()) <= set(self.levels), "a spelling has no level")
         return self
 
+    @property
+    def has_unknown_codes(self) -> bool:
+        """Whether a value that is not blank can mean unknown."""
+        return bool(self.missing or self.range)
+
+    @property
+    def needs_a_match(self) -> bool:
+        """Whether a risk has no price if its value comes to no level, or to no number."""
+        return not (self.open if self.kind == "label" else self.allows_missing)
+
     @cached_property
     def written(self) -> dict[str, int]:
         """The place among the levels of each way in which a label is known to be written."""

@@ -17,15 +17,9 @@ from insurance_assets.tariff.exports.elements import (
     typed,
     unless_missing,
 )
+from insurance_assets.tariff.exports.reduction import cover, differences, parse
 from insurance_assets.tariff.exports.spellings import SPACES, WHOLE, spellings
-from insurance_assets.tariff.exports.terms import (
-    Term,
-    as_type,
-    cover,
-    differences,
-    may_be_infinite,
-    parse,
-)
+from insurance_assets.tariff.exports.terms import Term, as_type, may_be_infinite
 from insurance_assets.tariff.expression import (
     Call,
     Covered,
@@ -42,6 +36,7 @@ from insurance_assets.tariff.tables import Axis, Factor, Table
 _NAMESPACE = "http://www.dmg.org/PMML-4_4"
 # The place of each part in the number yyyymmdd.
 _DATE_PARTS = {"year": 1e4, "month": 100.0, "day": 1.0}
+_EPOCH = 719469.0  # 1 January 1970, where 1 March of the year 0 is day 1
 
 
 def to_pmml(tariff: Contents, run: str) -> tuple[bytes, list[str]]:
@@ -204,11 +199,12 @@ class _Fields:
         year, month, of_month = (self._term(Term(p, "number", (day,))) for p in _DATE_PARTS)
         months = self.let("months", apply("+", apply("*", year, 12.0), apply("-", month, 3.0)))
         years = self.let("years", apply("floor", apply("/", months, 12.0)))
+        # From March, months repeat their lengths every five, which have 153 days.
         in_year = apply("+", apply("*", apply("modulo", months, 12.0), 153.0), 2.0)
         days = apply("+", apply("*", years, 365.0), apply("floor", apply("/", in_year, 5.0)))
         for sign, period in (("+", 4.0), ("-", 100.0), ("+", 400.0)):
             days = apply(sign, days, apply("floor", apply("/", years, period)))
-        return apply("-", apply("+", days, of_month), 719469.0)
+        return apply("-", apply("+", days, of_month), _EPOCH)
 
     def _column(self, name: str, wanted: ColumnType) -> Element:
         value, kind = self._columns[name]
@@ -249,7 +245,7 @@ class _Fields:
             for test in real:
                 value = apply("if", test, value)
             value = self.let(name, value)
-        if not (factor.open if factor.kind == "label" else factor.allows_missing):
+        if factor.needs_a_match:
             self._faults.append(apply("missing", value))
         if factor.positive:
             self._faults.append(apply("<=", value, 0.0))

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from insurance_assets.ingest.parsing.words import FLAGS, MISSING
 from insurance_assets.ingest.sheet import column_key
 from insurance_assets.tariff.exports import InexpressibleError
+from insurance_assets.tariff.exports.reduction import cover, differences, parse
 from insurance_assets.tariff.exports.spellings import SPACES, WHOLE, spellings
-from insurance_assets.tariff.exports.terms import Term, cover, differences, parse
+from insurance_assets.tariff.exports.terms import Term
 from insurance_assets.tariff.expression import (
     Call,
     Covered,
@@ -161,7 +162,7 @@ class _Query:
                 real.append(f"{value} BETWEEN {' AND '.join(map(_number, factor.range))}")
             value = f"CASE WHEN {' AND '.join(real)} THEN {value} END" if real else value
         value = self.let(name, value)
-        if not (factor.open if factor.kind == "label" else factor.allows_missing):
+        if factor.needs_a_match:
             self.conditions.append(f"{value} IS NOT NULL")
         if factor.positive:
             self.conditions.append(f"COALESCE({value} > 0, TRUE)")
