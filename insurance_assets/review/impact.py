@@ -17,6 +17,7 @@ from insurance_assets.tariff.coding import code, with_derived
 
 _PERCENTILES = {"lowest": 0, "5th percentile": 5, "25th percentile": 25, "median": 50}
 _PERCENTILES |= {"75th percentile": 75, "95th percentile": 95, "highest": 100}
+_LEAST_SHARE = 1e-4  # or a level that only one run has would make the stability index infinite
 _CHANGES = {"figure": pl.String, "statistic": pl.String, "change": pl.Float64}
 MIX = pa.DataFrameSchema(
     {
@@ -49,10 +50,8 @@ def mix_drift(old: Results, new: Results) -> pl.DataFrame:
             both[name].fill_null(0).to_numpy() for name in (measure, f"{measure}_right")
         )
         before, after = before / before.sum(), after / after.sum()
-        # The floor keeps a level that only one run has from making the index infinite.
-        index = np.sum(
-            (after - before) * np.log(np.maximum(after, 1e-4) / np.maximum(before, 1e-4))
-        )
+        floored = np.maximum(after, _LEAST_SHARE) / np.maximum(before, _LEAST_SHARE)
+        index = np.sum((after - before) * np.log(floored))
         most = int(np.abs(after - before).argmax())
         rows.append((factor, index, both["level"][most], before[most], after[most]))
     return pl.DataFrame(rows, columns.dtypes(MIX), orient="row")

@@ -6,11 +6,10 @@ from datetime import date
 import numpy as np
 import polars as pl
 
+from insurance_assets.modelling.maturity import DAYS_A_YEAR
 from insurance_assets.prepare.cover import dates, day, days
 from insurance_assets.stats.actuarial.development import exposure_by_age
 from insurance_assets.stats.arrays import Vector, sum_by
-
-_DAYS_A_YEAR = 365.25
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Daily:
         each age in days. The tariff's rates are stated at `to`, and move by `rate` a year.
         """
         number = self.first + np.arange(len(self.actual))
-        ultimate = self.expected * (1 + rate) ** ((number - day(to)) / _DAYS_A_YEAR if to else 0)
+        ultimate = self.expected * (1 + rate) ** ((number - day(to)) / DAYS_A_YEAR if to else 0)
         age = number[-1] - number
         share = 1 if reported is None else reported[np.minimum(age, len(reported) - 1)]
         by_day = pl.DataFrame(

@@ -10,6 +10,7 @@ import polars as pl
 from insurance_assets.modelling.spec import ModelSpec, specs
 from insurance_assets.review.impact import mix_drift, price_changes
 from insurance_assets.review.results import Results
+from insurance_assets.review.sentences import describe
 from insurance_assets.store import Run
 from insurance_assets.tariff.tables import Rating
 
@@ -28,6 +29,8 @@ COLUMNS = dict.fromkeys(Movement._fields, pl.String)
 KINDS = ("factor", "level", "peril", "base_rate", "relativity", "shape", "mix", "price")
 # A smaller change in a level's share of the business is not worth a line.
 LEAST_SHIFT = 0.01
+_SAME_PRICE = 1e-12  # a relative change that summing in another order could make
+_SLACK = 1e-9  # so that rounding cannot put an estimate outside an interval of no width
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Movements:
 
 
 def compare(earlier: Run | Results, later: Run | Results) -> Movements:
+    """All that differs in the model, the mix of business and the prices."""
     old, new = (Results.of(run) if isinstance(run, Run) else run for run in (earlier, later))
     rows = list(_levels(old.table("factor_levels"), new.table("factor_levels")))
     for spec in specs(new.book):
@@ -64,14 +68,14 @@ def compare(earlier: Run | Results, later: Run | Results) -> Movements:
     ]
     responses = set(old.book.responses) & set(new.book.responses)
     prices = price_changes(old, new) if responses else None
-    if prices is not None and prices["change"].abs().gt(1e-12).any():
+    if prices is not None and prices["change"].abs().gt(_SAME_PRICE).any():
         for figure, statistic, change in prices.rows():
             response, _, peril = figure.partition(".")
             rows.append(
                 Movement("price", response, statistic, None, None, f"{change:+.1%}", peril or None)
             )
     table = pl.DataFrame(rows, COLUMNS, orient="row")
-    sentences = _describe(table, mix)
+    sentences = describe(table, mix)
     if not old.book.perils and not new.book.perils:
         table = table.drop("peril")
     if responses and prices is None:
@@ -173,7 +177,9 @@ def _shapes(old: Results, new: Results, model: str) -> Iterator[Movement]:
 
 
 def _outside(was: pl.DataFrame, now: pl.DataFrame) -> pl.DataFrame:
-    beyond = ~pl.col("now").is_between(pl.col("lower") * (1 - 1e-9), pl.col("upper") * (1 + 1e-9))
+    beyond = ~pl.col("now").is_between(
+        pl.col("lower") * (1 - _SLACK), pl.col("upper") * (1 + _SLACK)
+    )
     return (
         was.join(now, on="level", maintain_order="left")
         .drop_nulls(["lower", "upper"])
@@ -184,45 +190,3 @@ def _outside(was: pl.DataFrame, now: pl.DataFrame) -> pl.DataFrame:
 def _moved(kind: str, row: dict) -> Movement:
     before = f"{row['relativity']:.3f} ({row['lower']:.3f} to {row['upper']:.3f})"
     return Movement(kind, None, row["factor"], row["level"], before, f"{row['now']:.3f}")
-
-
-def _describe(table: pl.DataFrame, mix: pl.DataFrame) -> list[str]:
-    def names(rows: pl.DataFrame) -> str:
-        return ", ".join(rows["name"].unique(maintain_order=True))
-
-    sentences = []
-    if (prices := table.filter(pl.col("peril").is_null(), kind="price")).height:
-        change = dict(prices.select("name", "after").rows())
-        sentences.append(
-            f"On the same quotes, the total {prices['response'][0]} changes by {change['total']}; "
-            f"nine in ten change by between {change['5th percentile']} and "
-            f"{change['95th percentile']}."
-        )
-    by_peril = table.filter(kind="price", name="total").drop_nulls("peril")
-    if by_peril.height:
-        each = ", ".join(f"{peril} {change}" for peril, change in by_peril["peril", "after"].rows())
-        sentences.append(f"By peril: {each}.")
-    factors = table.filter(kind="factor")
-    for verb, rows in (
-        ("Added to the book", factors.filter(before="not in the book")),
-        ("Removed from the book", factors.filter(after="not in the book")),
-        ("Entered a tariff", factors.filter(after="in the tariff")),
-        ("Left a tariff", factors.filter(before="in the tariff")),
-        ("Perils added or removed", table.filter(kind="peril")),
-        ("Levels or base changed", table.filter(kind="level")),
-    ):
-        if rows.height:
-            sentences.append(f"{verb}: {names(rows)}.")
-    for what, kind in (("Relativities", "relativity"), ("Shapes", "shape")):
-        if (rows := table.filter(kind=kind)).height:
-            sentences.append(f"{what} moved beyond their earlier intervals for {names(rows)}.")
-    if table.height and not {"relativity", "shape"} & set(table["kind"]) and prices.height:
-        sentences.append("No relativity or shape moved beyond its earlier interval.")
-    if "mix" in table["kind"]:
-        shift = (pl.col("after") - pl.col("before")).abs()
-        factor, _, level, before, after = mix.sort(shift, maintain_order=True).row(-1)
-        sentences.append(
-            f"The largest shift in the mix of business is {factor} = {level}, "
-            f"from {before:.1%} to {after:.1%}."
-        )
-    return sentences

@@ -8,9 +8,10 @@ import pytest
 import insurance_assets
 from insurance_assets.cli.run import _attention
 from insurance_assets.defs.metadata import materialisation
-from insurance_assets.report.advice import ADVICE
 from insurance_assets.report.attention import attention
+from insurance_assets.report.attention.advice import ADVICE
 from insurance_assets.report.pack import render
+from insurance_assets.report.sections.summary import summarise
 from insurance_assets.report.verdicts import verdicts
 from insurance_assets.store import CheckResult
 from tests.report.books import sections
@@ -64,6 +65,7 @@ def test_the_hold_out_comes_first_and_the_rest_by_money(points, market):
     assert found["amount"][3] == pytest.approx(0.3 * market[1]["paid"].sum())
     assert found["heading"][1] == "The tariff may be too low."
     assert "pure premium was 105% of expected (95% interval 101% to 109%)" in found["detail"][1]
+    assert "one of 3 does in up to 14% of books" in found["detail"][1]
 
 
 def test_a_check_that_the_pack_does_not_know_is_listed(points):
@@ -109,7 +111,7 @@ def test_a_factor_that_moves_prices_and_holds_nowhere_is_named(results):
 
 
 def test_every_check_has_plain_words_and_a_remedy():
-    """If this fails for a new check, give it a line in report/advice.py."""
+    """If this fails for a new check, give it a line in report/attention/advice.py."""
     sources = Path(insurance_assets.__file__).parent.rglob("*.py")
     declared = re.compile(r"(?<![.\w])Check\(\s*(?:name=)?\"(\w+)\"")
     names = {name for path in sources for name in declared.findall(path.read_text("utf-8"))}
@@ -144,3 +146,12 @@ def test_the_terminal_the_ui_and_the_pack_give_one_list(run, capsys):
     pack = " ".join(sections(run).values())
     assert [pack.count(point) for point in printed] == [1] * len(printed)
     assert printed == sorted(printed, key=pack.index)
+
+
+def test_the_first_page_cuts_no_heading_short(points, results):
+    found = points({"experience": [failure(name) for name in ADVICE]})
+    summary = summarise(results, verdicts(results), found)
+    named = summary.overleaf.removesuffix(" …")
+    assert named != summary.overleaf
+    rest = found["heading"][summary.told :].to_list()
+    assert named in [" ".join(rest[:count]) for count in range(1, len(rest))]

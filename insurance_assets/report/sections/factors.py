@@ -67,7 +67,12 @@ def largest(volume: pl.Series, most: int) -> pl.Series:
 
 def shared_width(results: Results) -> int:
     """The width of one model's chart, in a row with the others'."""
-    return PAGE_WIDTH // (ABREAST if len(results.shown) not in (1, 2, 4) else 2)
+    return width_among(len(results.shown))
+
+
+def width_among(charts: int) -> int:
+    """The width of each of so many charts. Four go two by two, so that none stands alone."""
+    return PAGE_WIDTH // (2 if charts in (1, 2, 4) else ABREAST)
 
 
 def chart_width(results: Results, name: str, levels: int) -> int:

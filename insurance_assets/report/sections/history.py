@@ -9,7 +9,7 @@ from markupsafe import Markup
 from insurance_assets.report.canvas import PAGE_WIDTH
 from insurance_assets.report.charts import line_chart, observed_chart
 from insurance_assets.report.results import Results, Row
-from insurance_assets.report.sections.factors import ABREAST
+from insurance_assets.report.sections.factors import width_among
 from insurance_assets.report.wording import sentence, shortened, spoken
 from insurance_assets.stats.glm.sandwich import critical_value
 from insurance_assets.tariff.formula import of_peril
@@ -67,7 +67,7 @@ def development(results: Results) -> Development | None:
             series,
             title=shortened(title, 36),
             label="Months",
-            width=_width(len(perils)),
+            width=width_among(len(perils)),
         )
         reported = found[of_peril("share_reported", peril)]
         patterns.append(Pattern(title, [*shown["share"]], [*shown["amount"]], reported, chart))
@@ -106,10 +106,6 @@ def _by_peril(table: pl.DataFrame) -> dict[str | None, pl.DataFrame]:
 
 def _title(peril: str | None) -> str:
     return sentence(peril) if peril else "All claims"
-
-
-def _width(charts: int) -> int:
-    return PAGE_WIDTH // (2 if charts in (1, 2, 4) else ABREAST)
 
 
 def monitoring_charts(results: Results) -> list[Markup]:

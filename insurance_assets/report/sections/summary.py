@@ -8,25 +8,28 @@ import polars as pl
 
 from insurance_assets.report.attention import in_words
 from insurance_assets.report.results import Results, Row
+from insurance_assets.report.sections import figures
 from insurance_assets.report.sections.lift import RIVALS, Lift, lifts
 from insurance_assets.report.sections.selection import COMMON, whether_selection_matters
 from insurance_assets.report.verdicts import TESTED
-from insurance_assets.report.wording import counted, day, figure, listed, money, percent, whole
+from insurance_assets.report.wording import counted, day, listed, percent
 
 # These keep the page to one sheet of A4, whatever the book.
 MOST_MODELS, MOST_FACTORS = 4, 12
 FREE_LINES, LINE_LENGTH = 30, 105  # for all its text, in a font a tenth wider than Arial
 _RUN_LENGTH = 75  # of the words that identify the run
+_GAP = 0.2  # of a line, between two points of attention
+_OVERLEAF_LINES = 3  # for the headings of the points that are not told in full
+_OVERLEAF_LENGTH = _OVERLEAF_LINES * LINE_LENGTH - len("Overleaf, 10 more points:")
 _LARGE_TYPE = 1.6  # the room that the bottom line's text takes, against the rest
-_WHOSE = {"market": "market's", "buyers": "buyers'"}
 
 
 @dataclass(frozen=True)
 class Summary:
     """Lists of text are sentences. The first of `selection` is the answer in short.
 
-    `told` is how many points of attention the page has room to give in full, and `longest`
-    how many characters it has for any other paragraph.
+    `told` is how many points of attention the page has room to give in full, `overleaf` the
+    headings of the rest, and `longest` how many characters it has for any other paragraph.
     """
 
     sale: str
@@ -42,6 +45,7 @@ class Summary:
     selection: list[str]
     elasticity: list[str]
     told: int = 0
+    overleaf: str = ""
     longest: int = 2 * LINE_LENGTH
 
 
@@ -53,9 +57,9 @@ def summarise(results: Results, verdicts: pl.DataFrame, attention: pl.DataFrame)
         sale=sale,
         scope=_scope(results),
         bottom_line=_bottom_line(results, attention),
-        volume=_volume(results, sale),
-        price=_price(results),
-        basis=_basis(results),
+        volume=figures.volume(results, sale),
+        price=figures.price(results),
+        basis=figures.basis(results),
         lift=lift,
         rivals={key: name for key, name in RIVALS.items() if any(key in own.gains for own in lift)},
         factors=_factors(verdicts),
@@ -63,7 +67,8 @@ def summarise(results: Results, verdicts: pl.DataFrame, attention: pl.DataFrame)
         selection=whether_selection_matters(results),
         elasticity=_elasticity(results),
     )
-    return replace(summary, told=_room_for(attention, FREE_LINES - _taken(results, summary)))
+    told = _room_for(attention, FREE_LINES - _taken(results, summary))
+    return replace(summary, told=told, overleaf=_overleaf(attention["heading"][told:].to_list()))
 
 
 def _taken(results: Results, summary: Summary) -> float:
@@ -86,9 +91,16 @@ def _lines(text: str) -> int:
 
 
 def _room_for(attention: pl.DataFrame, lines: float) -> int:
-    totals = np.cumsum([_lines(in_words(point)) + 0.2 for point in attention.to_dicts()])
-    # If some are left over, their headings take three lines.
-    return len(totals) if (totals <= lines).all() else int((totals <= lines - 3).sum())
+    totals = np.cumsum([_lines(in_words(point)) + _GAP for point in attention.to_dicts()])
+    return (
+        len(totals) if (totals <= lines).all() else int((totals <= lines - _OVERLEAF_LINES).sum())
+    )
+
+
+def _overleaf(headings: list[str]) -> str:
+    """As many whole headings as there is room for."""
+    fitting = int((np.cumsum([len(heading) + 1 for heading in headings]) < _OVERLEAF_LENGTH).sum())
+    return " ".join(headings[:fitting] + ["…"] * (fitting < len(headings)))
 
 
 def _scope(results: Results) -> list[str]:
@@ -137,84 +149,6 @@ def _on_the_holdout(results: Results) -> list[str]:
         f"On policies kept back as a test, {outcome} {percent(actual / expected, 0)} of what the "
         f"tariff expected, {chance}."
     ]
-
-
-def _volume(results: Results, sale: str) -> dict[str, str]:
-    book, totals = results.book, results.headlines("experience")
-    figures = {}
-    if book.has_selection:
-        figures["Quotes"] = whole(totals["quotes"])
-        figures[sale.capitalize()] = percent(totals["policies"] / totals["quotes"])
-    figures["Policies"] = whole(totals["policies"])
-    if book.responses:
-        figures["Years on risk"] = whole(totals["exposure"])
-    if book.has_counts:
-        figures["Claims"] = whole(totals["claim_count"])
-    if book.has_amounts:
-        figures["Recorded cost"] = whole(results.costs[None])
-    return figures
-
-
-def _price(results: Results) -> dict[str, str]:
-    if results.tariff is None:
-        return {}
-    base = sum(
-        math.prod(peril.models[response].mean.base for response in peril.cost_from or peril.models)
-        for peril in results.tariff.perils
-    )
-    prices, change = results.headlines("prices"), results.headlines("dislocation")
-    if "mean_premium" not in prices:
-        mean = prices.get(f"mean_{results.measure}")
-        return {"Base rate": figure(base), f"Average {results.measure}": figure(mean)}
-    figures = {"Base rate": money(base)}
-    for basis, cost in results.two_costs.items():
-        charged = ", charged" * (basis == results.book.premium.basis)
-        figures[f"{_WHOSE[basis].capitalize()} cost{charged}"] = money(cost)
-    figures["Average premium"] = money(prices["mean_premium"])
-    if change.get("indicated_change") is not None:
-        figures["Indicated change"] = percent(change["indicated_change"], 1, "+")
-    return figures
-
-
-def _basis(results: Results) -> list[str]:
-    """What the figures of the price mean."""
-    book, change = results.book, results.headlines("dislocation")
-    if not results.models:
-        return []
-    what = {"frequency": "claims a year", "severity": "cost of a claim"}
-    perils = ", added over perils," * (len(book.perils) > 1)
-    when = f", for accidents on {day(book.trend.to)}" if book.trend and book.trend.to else ""
-    sentences = [
-        f"The base rate is the {what.get(results.measure, 'cost of claims for a year')}{perils} at "
-        f"every factor's base level{when}."
-    ]
-    if results.measure == "pure premium":
-        bare = not (book.premium.fixed_expense or book.premium.variable_expense)
-        sentences.append(f"Averages are over the policies sold{', with no expenses' * bare}.")
-    if results.two_costs:
-        sentences.append(
-            "The market's cost is a year's claims for anyone with the same factors; the buyers' "
-            "is for those who buy at the average price, without a price test's discounts. "
-            f"The premium is built on the {_WHOSE[book.premium.basis]} cost."
-        )
-    if change.get("indicated_change") is None:
-        sentences.append("With no premium in force to compare, no change is indicated.")
-    else:
-        sentences.append(
-            f"The change is for the {counted(change['policies'], 'policy', 'policies')} with a "
-            f"premium in force: from {money(change['mean_current'])} to "
-            f"{money(change['mean_proposed'])}."
-        )
-        for step in results.rows("prices", "build_up", step="cap on change"):
-            uncapped = step["amount"] - step["change"]
-            sentences.append(f"Before the cap on change, the average is {money(uncapped)}.")
-        if results.manifests["dislocation"].notes:
-            sentences.append("Read it with the notes under “Who gains and who loses”.")
-    if (loading := results.headlines("prices").get("large_loss_loading") or 1) > 1:
-        sentences.append(
-            f"Large losses are included: the cost above the cap adds {percent(loading - 1)}."
-        )
-    return sentences
 
 
 def _factors(verdicts: pl.DataFrame) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from insurance_assets.modelling.spec import ModelSpec
+from insurance_assets.progress import phase
 from insurance_assets.report.results import Results
 from insurance_assets.report.sections.judgements import judgements, premium_rule
 from insurance_assets.report.sheets import Spreadsheet
@@ -37,6 +38,7 @@ _HOW_TO_PRICE = {
 }
 
 
+@phase("writing the workbook")
 def workbook(results: Results, verdicts: pl.DataFrame, attention: pl.DataFrame) -> bytes:
     """Write the workbook.
 

@@ -85,12 +85,11 @@ class Calculator:
             cell = self._line(shown, value, self._hint(name, factor), **style)
             self._offer(cell, name, choices, only=is_label and not factor.open)
             self._formulas.read(name, factor, cell)
-        for peril in self._tariff.perils:
-            if peril.name and peril.covered:
-                cell = self._line(f"{peril.name} cover", "yes", f"If {peril.covered}", **_INPUT)
-                self._offer(cell, "cover", ["yes", "no"], only=True)
-                text = f'IF({cell}="yes",1,IF({cell}="no",0,NA()))'
-                self._formulas.cells[Covered(peril.name)] = self._formulas.work(peril.name, text, 1)
+        for peril, condition in self._tariff.conditions.items():
+            cell = self._line(f"{peril} cover", "yes", f"If {condition}", **_INPUT)
+            self._offer(cell, "cover", ["yes", "no"], only=True)
+            text = f'IF({cell}="yes",1,IF({cell}="no",0,NA()))'
+            self._formulas.cells[Covered(peril)] = self._formulas.work(peril, text, 1)
 
     def _numbers(self, name: str) -> list[Any]:
         """Where the factor's bands start, or else its base."""

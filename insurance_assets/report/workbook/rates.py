@@ -36,7 +36,7 @@ _COLUMNS = {
 def priced(tariff: Tariff) -> Iterator[tuple[Peril, str]]:
     """Each peril, with each response that its price is made from."""
     for peril in tariff.perils:
-        yield from ((peril, response) for response in peril.cost_from or peril.models)
+        yield from ((peril, response) for response in peril.priced)
 
 
 class Rates:

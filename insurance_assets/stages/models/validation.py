@@ -151,7 +151,7 @@ def _beats_flat(
     worse, lower, upper = (x / flat for x in comparisons.filter(model="flat").row(0)[1:])
     message = (
         f"On the hold-out, the {spec.name} tariff's deviance is {abs(worse):.2%} "
-        f"{'above' if worse > 0 else 'below'} a flat rate's "
+        f"{'worse' if worse > 0 else 'better'} than a flat rate's "
         f"(95% interval {lower:+.2%} to {upper:+.2%})."
     )
     if abs(worse) <= _SAME_DEVIANCE:
@@ -162,10 +162,7 @@ def _beats_flat(
             'large_loss_cap = "auto"' if spec.is_cost and not capped else 'penalty_rule = "1se"'
         )
         chance = " Chance could explain the gap." if lower < 0 else ""
-        message = (
-            f"The {spec.name} tariff predicts worse than a flat rate. {message}{chance} "
-            f"Set {remedy} in [models], or rate on fewer factors."
-        )
+        message += f"{chance} Set {remedy} in [models], or rate on fewer factors."
     # What is at stake is the cost that the tariff moves between policies.
     moved = held.weight @ np.abs(held.means["tariff"] - held.means["flat"])
     stake = float(moved / (held.weight @ held.means["flat"]))

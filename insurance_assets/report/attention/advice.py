@@ -185,7 +185,7 @@ ADVICE = {
     ),
     "prices_stable": Advice(
         "Prices move a long way",
-        "See what changed with `insurance-assets diff`; max_change under [premium] limits a move.",
+        "See what changed with the diff command; max_change under [premium] limits a move.",
     ),
     "mix_stable": Advice(
         "The mix of business has shifted", "Check that the extract is whole, and coded as before."
