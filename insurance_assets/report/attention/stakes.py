@@ -7,7 +7,7 @@ from insurance_assets.report.results import Results
 from insurance_assets.store import CheckResult
 
 # The value of these checks is itself a share of the cost.
-_BY_VALUE = ("models_agree", "prices_stable", "trend_precision", "clipping")
+_BY_VALUE = ("models_agree", "prices_stable", "clipping")
 # These doubt the correction for who bought, so all that it moves is at stake.
 _BY_CORRECTION = (
     *("repeat_quotes", "renewals_agree", "instrument_periods", "instruments_agree"),

@@ -144,7 +144,7 @@ def _compute(inputs: Inputs) -> Output:
         details,
         {"trend": trend_lines(details["periods"])},
         headlines={"to": str(to), **{name: float(rate) for name, rate in rates.items()}},
-        findings=[_steady(book, fitted), _precise(slopes)],
+        findings=[_steady(book, fitted), _precise(inputs, slopes)],
         notes=[
             f"The control {name!r} follows the date, so trend is fitted without it."
             for name in dict.fromkeys(name for slope in slopes for name in slope.without)
@@ -250,7 +250,7 @@ def _steady(book: Book, slopes: list[_Slope]) -> Finding:
     return STEADY.at_least(p_value, _LEVEL, message)
 
 
-def _precise(slopes: list[_Slope]) -> Finding:
+def _precise(inputs: Inputs, slopes: list[_Slope]) -> Finding:
     def reach(slope: _Slope) -> float:
         """From the middle of the experience to the date priced for."""
         fit = slope.fits[0]
@@ -261,4 +261,10 @@ def _precise(slopes: list[_Slope]) -> Finding:
     message = f"The trend's 95% interval moves {worst.spec.name} by up to {reach(worst):.0%}."
     if reach(worst) > _WIDEST:
         message += " The history is too short or too thin: give yearly rates under [trend]."
-    return PRECISE.at_most(reach(worst), _WIDEST, message)
+    # At stake is what moves too far, as a share of all the perils' cost.
+    measure = "claim_amount" if inputs.book.has_amounts else "claim_count"
+    experience = inputs.table("experience")
+    widest = {slope.spec.column(measure): reach(slope) for slope in sorted(slopes, key=reach)}
+    moved = sum(far * float(experience[own].sum()) for own, far in widest.items() if far > _WIDEST)
+    stake = moved / (float(experience[measure].sum()) or 1)
+    return PRECISE.at_most(reach(worst), _WIDEST, message).staking(stake)

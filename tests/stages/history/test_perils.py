@@ -69,6 +69,13 @@ def test_the_base_costs_interval_is_near_the_truth(outputs, peril):
     assert abs(np.log(found["base_estimate"] / (truth.frequency * truth.severity))) < 3 * error < 1
 
 
+def test_a_rough_trend_in_one_peril_stakes_only_that_perils_cost(outputs):
+    rough, experience = finding(outputs["trend"], "trend_precision"), outputs["experience"].table
+    assert "theft" in rough.message
+    share = experience["claim_amount.theft"].sum() / experience["claim_amount"].sum()
+    assert rough.stake == pytest.approx(rough.value * share)
+
+
 def test_the_total_is_validated_on_the_sum_of_the_perils(outputs):
     total = outputs["validation"].table.filter(response="pure_premium", model="tariff")
     frames = [outputs[f"{p}/pure_premium/frame"].table.filter("holdout") for p in PERILS]
