@@ -44,6 +44,7 @@ def stages(book: Book) -> list[Stage]:
             checks=(INDEPENDENT,),
             settings=(*SETTINGS, "models.responses", "tariff.challenger"),
             lineage={"actual": [(spec.asset("frame"), "y") for spec in models]},
+            details={name: diagnostics.SCHEMAS[name] for name in ("lift", "double_lift")},
         )
     ]
 
