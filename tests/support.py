@@ -12,6 +12,7 @@ import polars as pl
 from insurance_assets import graph
 from insurance_assets.book import Book
 from insurance_assets.pipeline.stage import Finding, Output, Stage
+from insurance_assets.prepare.lazy import LazyTable
 
 ROOT = Path(__file__).parents[1]
 SMALL_BOOK = {
@@ -50,6 +51,9 @@ class MemoryInputs:
         assert key in self.stage.inputs, f"{self.stage.key} reads {key} without declaring it"
         assert not detail or detail in self.schemas.get(key, [detail]), f"{detail} has no schema"
         return self.outputs[key].details[detail] if detail else self.outputs[key].table
+
+    def scan(self, key):
+        return LazyTable(self.table(key))
 
     def headlines(self, key):
         assert key in self.stage.inputs, f"{self.stage.key} reads {key} without declaring it"

@@ -68,10 +68,10 @@ def fit(quotes: pl.DataFrame) -> Buyers:
     propensity = fit_propensity(known, bound, folds, "logit")
     return Buyers.fit(
         Predictors.of(known, quotes.height),
-        bound,
-        quotes["exposure"].to_numpy(),
-        {name: quotes[name].to_numpy() for name in ("frequency", "pure_premium")},
-        propensity.clip(propensity_floor(propensity, 0.005)),
+        np.flatnonzero(bound),
+        quotes["exposure"].to_numpy()[bound],
+        {name: quotes[name].to_numpy()[bound] for name in ("frequency", "pure_premium")},
+        propensity.clip(propensity_floor(propensity, 0.005))[bound],
         folds,
     )
 

@@ -53,9 +53,12 @@ def require_bytes(count: int, what: str) -> None:
         raise past_limit(what, f"{size(most_bytes())}, a third of the memory here", _LESS)
 
 
-def require_cells(rows: int, columns: int, file: str) -> None:
-    """Refuse a table that would not fit in memory once it is typed."""
-    most = memory() * 3 // 4 // (_ROW_BYTES + _CELL_BYTES * columns)
+def require_cells(rows: int, columns: int, file: str, row_bytes: int | None = None) -> None:
+    """Refuse a table that would not fit in memory once it is typed.
+
+    A format that has types can say how many bytes a row will take.
+    """
+    most = memory() * 3 // 4 // (row_bytes or _ROW_BYTES + _CELL_BYTES * columns)
     if rows > most:
         limit = f"{most:,} rows of {columns:,} columns that the memory here can hold"
         raise past_limit(f"{file}, with {rows:,} rows,", limit, _LESS)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -10,6 +11,7 @@ from insurance_assets.book import FILE, PROBLEM, Book
 from insurance_assets.errors import DataError
 from insurance_assets.ingest.origins import Content, Origin, find_origins
 from insurance_assets.ingest.parsing.cells import Typed, type_sheets
+from insurance_assets.ingest.parsing.words import by_distinct
 from insurance_assets.ingest.readers.tables import frame_sheets
 from insurance_assets.ingest.roles import SourceName, source_request
 from insurance_assets.ingest.sheet import Request, Sheet, empty_file
@@ -105,6 +107,6 @@ def _stack(parts: Sequence[Typed], name: str) -> pl.DataFrame:
         if isinstance(pieces[0].dtype, pl.Enum):
             values = [v for p in pieces if isinstance(p.dtype, pl.Enum) for v in p.dtype.categories]
             shared = pl.Enum(values if pieces[0].name == FILE else sorted(set(values)))
-            pieces = tuple(piece.cast(pl.String).cast(shared) for piece in pieces)
+            pieces = tuple(by_distinct(p, partial(pl.Series.cast, dtype=shared)) for p in pieces)
         columns.append(pl.concat(pieces))
     return pl.DataFrame(columns)

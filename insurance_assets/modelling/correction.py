@@ -16,7 +16,7 @@ from insurance_assets.modelling import terms as stored_terms
 from insurance_assets.modelling.portfolio import Portfolio
 from insurance_assets.modelling.spec import ModelSpec, spec_of
 from insurance_assets.pipeline import columns as col
-from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.keys import looked_up
 from insurance_assets.pipeline.stage import Inputs
 from insurance_assets.stats.design.matrix import Coded
 from insurance_assets.stats.glm.correction import ControlFunction, Correction, Periods
@@ -165,7 +165,7 @@ def for_frame(portfolio: Portfolio, spec: ModelSpec, rows: pl.DataFrame) -> Fram
     buyers = inputs.table("selection_test", "buyers")
     if method == "weighting":
         rows = rows.join(buyers, "row", "semi", maintain_order="left")
-        weight = matched(inputs.table("propensity").select("row", "fit_weight"), rows["row"])
+        weight = looked_up(inputs.scan("propensity"), rows["row"], "fit_weight")
         return Framed(method, rows.with_columns(sampling_weight=weight["fit_weight"]))
     return Framed(
         method, rows.join(buyers, "row", maintain_order="left"), model_tables(inputs, spec)

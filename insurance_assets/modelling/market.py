@@ -10,7 +10,6 @@ import polars as pl
 
 from insurance_assets.modelling import correction
 from insurance_assets.modelling.by_level import ratio
-from insurance_assets.modelling.portfolio import Portfolio
 from insurance_assets.modelling.quote_log import Shopping
 from insurance_assets.modelling.sample import sample_of
 from insurance_assets.modelling.spec import ModelSpec, spec_of
@@ -18,7 +17,8 @@ from insurance_assets.modelling.terms import enum_levels, from_table
 from insurance_assets.pipeline.keys import matched
 from insurance_assets.pipeline.stage import Inputs
 from insurance_assets.stats.arrays import Index, Mask
-from insurance_assets.stats.design.matrix import Coded, Design
+from insurance_assets.stats.design.crosstab import Crosstab
+from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.design.terms import Terms
 from insurance_assets.stats.glm.correction import ControlFunction
 from insurance_assets.stats.glm.debias import Estimate
@@ -43,22 +43,19 @@ class Market:
     _frequencies: dict[tuple[str | None, Terms], Estimate] = field(default_factory=dict)
 
     @classmethod
-    def fit(cls, inputs: Inputs) -> Self:
+    def fit(cls, shopping: Shopping) -> Self:
         """With buying modelled afresh."""
-        shopping = Shopping(Portfolio(inputs))
         return cls(shopping, fit_buying(shopping.log))
 
     @classmethod
-    def stored(cls, inputs: Inputs) -> Self:
+    def stored(cls, shopping: Shopping) -> Self:
         """With buying as `selection_test` modelled it."""
-        shopping = Shopping(Portfolio(inputs))
-        log, keys = shopping.log, shopping.quotes["row"]
+        inputs, log, keys = shopping.portfolio.inputs, shopping.log, shopping.quotes["row"]
         offers = matched(inputs.table("selection_test", "offers"), keys)["offer"]
         pairs = from_table(inputs.table("selection_test", "probit_terms")).interactions
         by_first = inputs.headlines("selection_test")["offer"] == "first"
-        decisions = Decisions(
-            np.searchsorted(keys.to_numpy(), offers.to_numpy()), by_first=by_first
-        )
+        places = np.searchsorted(keys.to_numpy(), offers.to_numpy()).astype(np.int32)
+        decisions = Decisions(places, by_first=by_first)
         first = correction.first_stage(inputs.table("selection_test", "first_stage"))
         return cls(shopping, Buying(log, decisions, pairs[len(log.terms.interactions) :], first))
 
@@ -109,8 +106,9 @@ class Market:
     def correction(self, spec: ModelSpec, theta: float | None = None) -> ControlFunction:
         """On the buyers, as `selection_test` estimated it; or at a fixed θ, with no instrument."""
         if theta is None:
-            keys = self.shopping.quotes["row"].gather(self.shopping.buyers)
-            buyers = matched(self.inputs.table("selection_test", "buyers"), keys)
+            buyers = matched(
+                self.inputs.table("selection_test", "buyers"), self.shopping.buyer_keys
+            )
             tables = correction.model_tables(self.inputs, spec)
             return correction.control_function(spec, buyers, tables.__getitem__, spec.working_power)
         frequency = None
@@ -120,10 +118,9 @@ class Market:
 
     def covered(self, spec: ModelSpec) -> Mask:
         """The quotes that have this model's cover."""
-        quotes = self.shopping.quotes
-        return (
-            quotes[spec.column("covered")].to_numpy() if spec.peril else np.ones(len(quotes), bool)
-        )
+        if spec.peril:
+            return self.shopping.quotes[spec.column("covered")].to_numpy()
+        return np.ones(len(self.buying.log), bool)
 
     def means(
         self, spec: ModelSpec, *, by: Iterable[str] = (), theta: float | None = None
@@ -143,18 +140,19 @@ class Market:
         return pl.concat(self._means(spec, model) for model in models)
 
     def _means(self, spec: ModelSpec, model: Estimate, by: Iterable[str] = ()) -> pl.DataFrame:
-        rows, terms = np.flatnonzero(self.covered(spec)), model.terms
+        rows = np.flatnonzero(self.covered(spec)) if spec.peril else slice(None)
+        terms, design = model.terms, self._design(spec, model.terms, rows)
         labels: list[tuple[str | None, str | None]] = [(None, None)]
-        blocks = []
+        coded = {}
         for name in by:
             column = self.shopping.quotes[f"factor.{name}"]
             levels = enum_levels(column)
             labels += [(name, level) for level in levels]
-            blocks.append(Coded(column.to_physical().to_numpy()[rows], np.eye(len(levels))))
+            coded[name] = column.to_physical().to_numpy()[rows], len(levels)
         mean, error = population_means(
             model,
-            self._design(spec, terms, rows),
-            Design.of(len(rows), blocks) if blocks else None,
+            design,
+            Crosstab.of(len(design), coded).design if coded else None,
             self._frequency(spec, terms) if spec.per_claim else None,
             self.buying.decisions.share[rows],
         )
@@ -173,7 +171,7 @@ class Market:
     def _best_known(self, spec: ModelSpec) -> ControlFunction:
         return self.correction(spec, None if self.is_estimated(spec) else 0.0)
 
-    def _design(self, spec: ModelSpec, terms: Terms, rows: Index) -> Design:
+    def _design(self, spec: ModelSpec, terms: Terms, rows: Index | slice) -> Design:
         if (spec.peril, terms) not in self._designs:
             self._designs[spec.peril, terms] = self.risk(spec).market_design(terms).take(rows)
         return self._designs[spec.peril, terms]

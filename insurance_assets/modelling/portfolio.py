@@ -13,6 +13,7 @@ from insurance_assets.modelling.maturity import Maturity, adjustment_inputs
 from insurance_assets.modelling.sample import sample_of
 from insurance_assets.modelling.spec import ModelSpec
 from insurance_assets.pipeline.stage import Inputs
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.stats.arrays import Index
 from insurance_assets.stats.design.terms import Factor, Feature, Number, Terms
 from insurance_assets.stats.glm.sample import Sample
@@ -33,13 +34,15 @@ class Portfolio:
     trended: bool = False
 
     @cached_property
-    def quotes(self) -> pl.DataFrame:
-        return self.inputs.table("experience")
+    def quotes(self) -> LazyTable:
+        return self.inputs.scan("experience")
 
     @cached_property
     def buyers(self) -> pl.DataFrame:
         """Those with time on risk. `customer` numbers their clusters without gaps."""
-        rows = self.quotes.drop(r"^id\..*$").filter("bound", pl.col("exposure") > 0)
+        quotes, unused = self.quotes, self.quotes.named("id.", "covariate.", "instrument.")
+        on_risk = quotes.filter(quotes["bound"] & (quotes["exposure"] > 0))
+        rows = on_risk.select(*(name for name in quotes.columns if name not in unused))
         cluster = rows["cluster"].to_numpy()
         return rows.with_columns(customer=(np.cumsum(np.bincount(cluster) > 0) - 1)[cluster])
 
@@ -61,7 +64,7 @@ class Portfolio:
 
     def number(self, name: str, column: str, *, control: bool = False) -> Number:
         """A numeric column as a term, standardised on the training buyers."""
-        rows = self.buyers if self.buyers.height else self.quotes
+        rows: pl.DataFrame | LazyTable = self.buyers if self.buyers.height else self.quotes
         training = ~rows["holdout"].to_numpy()
         weight = rows["exposure"].to_numpy()[training] if self.buyers.height else None
         number = Number.fit(name, rows[column].to_numpy()[training], weight, control=control)

@@ -51,7 +51,8 @@ def advice(sizes: pl.DataFrame, quotes: int) -> list[str]:
     usual = sizes.filter(price_change=_CHANGES[2], elasticity=_ELASTICITIES[1]).head(1)
     return [
         f"A price test would give an instrument. With half of the quotes {change:.0%} dearer at "
-        f"random and half as much cheaper, and a conversion elasticity of {elasticity:.0f}, "
+        f"random and the other half cheaper by the same ratio, and a conversion elasticity of "
+        f"{elasticity:.0f}, "
         f"measuring theta for {model.replace('_', ' ')} to ±{_PRECISION} would take about "
         f"{needed:,.0f} quotes; this book has {quotes:,}. The table price_test has other sizes."
         for model, change, elasticity, _, needed in usual.rows()

@@ -11,6 +11,7 @@ from insurance_assets.book import Book
 from insurance_assets.errors import DataError
 from insurance_assets.modelling.portfolio import Portfolio
 from insurance_assets.modelling.terms import columns_of, enum_levels
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.stats.arrays import Index, Mask, Vector
 from insurance_assets.stats.design.terms import Factor, Feature, Number
 from insurance_assets.stats.sample_selection.buying_search import repeated_pair
@@ -35,7 +36,7 @@ _TECHNICAL = re.compile(r"tech", re.IGNORECASE)
 _PRICE = re.compile(r"tech|premium|price", re.IGNORECASE)
 
 
-def in_market(quotes: pl.DataFrame) -> Mask:
+def in_market(quotes: LazyTable) -> Mask:
     """New business, where it shows who buys. A renewal is offered only to someone who bought."""
     everyone = np.ones(quotes.height, bool)
     if "renewal" not in quotes.columns:
@@ -45,19 +46,23 @@ def in_market(quotes: pl.DataFrame) -> Mask:
     return new if enough and not bound[new].all() else everyone
 
 
-def cheapest_offers(book: Book, quotes: pl.DataFrame) -> pl.DataFrame:
-    """A row for each shopping episode: its cheapest quote, with the sale and claims of them all."""
-    if not (book.selection.episode_days and book.quotes.customer and book.quotes.date):
-        return quotes
-    if quotes["bound"].all():  # policies, or no rows at all
-        return quotes
-    day, bound = _days(quotes), quotes["bound"].to_numpy()
+def cheapest_offers(book: Book, quotes: LazyTable) -> tuple[LazyTable, pl.DataFrame]:
+    """Each shopping episode's cheapest quote, and the outcomes of the episodes that had a sale.
+
+    An outcome's `place` is its episode's position among those quotes.
+    """
+    bound = quotes["bound"].to_numpy()
+    sales = quotes.filter(bound).select("exposure", "claim_count", "claim_amount")
+    in_episodes = book.selection.episode_days and book.quotes.customer and book.quotes.date
+    if not in_episodes or bound.all():  # policies, or no rows at all
+        return quotes, sales.with_columns(place=np.flatnonzero(bound))
+    day = _days(quotes)
     episode = find_episodes(_shoppers(book, quotes), day, book.selection.episode_days)
     decisions = Decisions.of(episode, bound, day, -quotes["price"].to_numpy())
-    decided = np.arange(quotes.height)
-    decided[decisions.offer[bound]] = np.flatnonzero(bound)
-    outcomes = quotes.select("bound", "exposure", "claim_count", "claim_amount")
-    return quotes[decisions.rows].with_columns(outcomes[decided[decisions.rows]])
+    cheapest = np.zeros(quotes.height, bool)
+    cheapest[decisions.rows] = True
+    places = np.searchsorted(decisions.rows, decisions.offer[bound])
+    return quotes.filter(cheapest), sales.with_columns(place=places).sort("place")
 
 
 def technical_premium(book: Book) -> str | None:
@@ -86,21 +91,25 @@ class Shopping:
     portfolio: Portfolio
 
     @cached_property
-    def quotes(self) -> pl.DataFrame:
-        quotes = self.portfolio.quotes
-        kept = in_market(quotes)
-        return quotes if kept.all() else quotes.filter(kept)
+    def quotes(self) -> LazyTable:
+        return self.portfolio.quotes.filter(in_market(self.portfolio.quotes))
 
     @cached_property
     def buyers(self) -> Index:
         """Their positions in `quotes`."""
         return np.flatnonzero(self.quotes["bound"] & (self.quotes["exposure"] > 0))
 
+    @cached_property
+    def buyer_keys(self) -> pl.Series:
+        """Their `row`."""
+        return self.quotes["row"].gather(self.buyers)
+
     def among_buyers(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, Index]:
         """Those of some buyers' rows that are in the market, and their places in `buyers`."""
-        places = self.quotes.select("row")[self.buyers].with_row_index("place")
-        found = rows.join(places, "row", maintain_order="left")
-        return found.drop("place"), found["place"].to_numpy().astype(np.intp)
+        keys, own = self.buyer_keys.to_numpy(), rows["row"].to_numpy()
+        places = np.searchsorted(keys, own)
+        found = np.append(keys, -1)[places] == own
+        return rows.filter(found), places[found]
 
     @cached_property
     def log(self) -> QuoteLog:
@@ -139,13 +148,14 @@ class Shopping:
                 instruments.append(Number.fit(column.name, values))
             columns[column.name] = values
 
+        customers = _customers(quotes) if book.quotes.customer else None
         return QuoteLog(
             terms,
             tuple(instruments),
             columns,
             quotes["bound"].to_numpy(),
-            quotes["cluster"].to_numpy() if book.quotes.customer else None,
-            _shoppers(book, quotes) if book.quotes.customer else None,
+            customers,
+            _shoppers(book, quotes) if book.quotes.customer and selection.risk else customers,
             _days(quotes) if book.quotes.date else None,
             selection.episode_days,
             self._periods() if selection.review else None,
@@ -155,7 +165,9 @@ class Shopping:
     def _periods(self) -> Index:
         """In order of number, where the labels are numbers. Quotes that have none share one."""
         label = pl.col("review").cast(pl.String)
-        labels = self.quotes.select(label, number=label.cast(pl.Float64, strict=False))
+        labels = self.quotes.select("review").select(
+            label, number=label.cast(pl.Float64, strict=False)
+        )
         periods = _codes(labels, "number", "review")
         if periods.max() >= _MOST_PERIODS:
             raise DataError(
@@ -166,15 +178,19 @@ class Shopping:
         return periods
 
 
-def _shoppers(book: Book, quotes: pl.DataFrame) -> Index:
+def _customers(quotes: LazyTable) -> Index:
+    return quotes["cluster"].cast(pl.Int32).to_numpy()
+
+
+def _shoppers(book: Book, quotes: LazyTable) -> Index:
     if book.selection.risk:
-        return _codes(quotes, "cluster", "risk")
-    return quotes["cluster"].to_numpy()
+        return _codes(quotes.select("cluster", "risk"), "cluster", "risk")
+    return _customers(quotes)
 
 
-def _days(quotes: pl.DataFrame) -> Vector:
+def _days(quotes: LazyTable) -> Vector:
     return quotes["date"].to_physical().cast(pl.Float64).to_numpy()
 
 
 def _codes(table: pl.DataFrame, *names: str) -> Index:
-    return table.select(pl.struct(names).rank("dense")).to_series().to_numpy().astype(np.intp) - 1
+    return table.select(pl.struct(names).rank("dense")).to_series().to_numpy().astype(np.int32) - 1

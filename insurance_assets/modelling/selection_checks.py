@@ -7,7 +7,6 @@ import polars as pl
 
 from insurance_assets.modelling.market import Market
 from insurance_assets.modelling.quote_log import FEWEST_NEW_SALES, raw_ranks
-from insurance_assets.modelling.terms import enum_levels
 from insurance_assets.pipeline.stage import Check, Finding
 from insurance_assets.stats.sample_selection import claim_checks, log_checks
 from insurance_assets.stats.sample_selection.control_function import ThetaEstimate
@@ -184,14 +183,14 @@ def _renewals_agree(market: Market) -> Finding:
 
 def _renewal_marks(market: Market) -> list[str]:
     """Columns that seem to mark renewals: by name or by a label, or that the book leaves unread."""
-    marks = []
-    for column in market.shopping.quotes.select(r"^(factor|covariate)\..*$"):
-        name = column.name.partition(".")[2]
-        labels = enum_levels(column) if isinstance(column.dtype, pl.Enum) else ()
+    marks, quotes = [], market.shopping.quotes
+    for column in quotes.named("factor.", "covariate."):
+        name, dtype = column.partition(".")[2], quotes.schema[column]
+        labels = dtype.categories if isinstance(dtype, pl.Enum) else ()
         if _RENEWAL.fullmatch(name):
-            marks += [name] * (column.n_unique() == 2)
+            marks += [name] * (quotes[column].n_unique() == 2)
         elif marked := [label for label in labels if _RENEWAL.fullmatch(label)]:
-            among = column.is_in(marked[:1])
+            among = quotes[column].is_in(marked[:1])
             marks += [name] * (among.any() and not among.all())
     unread = market.inputs.table("quotes", "header").filter(~pl.col("used"))["column"]
     return marks + [name for name in unread if _RENEWAL.fullmatch(name)]

@@ -4,6 +4,7 @@ import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.pipeline import columns as col
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.stats.design.terms import Columns, Factor, Feature, Number, Terms
 
 SCHEMA = pa.DataFrameSchema(
@@ -53,7 +54,7 @@ def from_table(table: pl.DataFrame) -> Terms:
     return Terms(tuple(features), tuple(table.filter(kind="interaction")["name", "crossed"].rows()))
 
 
-def columns_of(terms: Terms, rows: pl.DataFrame, *prefixes: str) -> Columns:
+def columns_of(terms: Terms, rows: pl.DataFrame | LazyTable, *prefixes: str) -> Columns:
     """The codes and values that the terms need, from rows coded as in `experience`.
 
     A factor's codes come from the first of `prefixes` that it has, else from its levels.

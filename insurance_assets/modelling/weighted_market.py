@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import polars as pl
 
 from insurance_assets.book import Book, Response
 from insurance_assets.modelling.quote_log import Shopping
 from insurance_assets.modelling.spec import spec_of
-from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.keys import looked_up, matched
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.stats.nuisance.predictors import Predictors
 from insurance_assets.stats.sample_selection.market_means import Buyers
 
@@ -26,7 +26,7 @@ def predictor_columns(book: Book) -> list[str]:
 class WeightedMarket:
     """The market's quotes that have a peril's cover, and the buyers among them."""
 
-    quotes: pl.DataFrame
+    quotes: LazyTable
     buyers: Buyers
 
     @classmethod
@@ -34,29 +34,32 @@ class WeightedMarket:
         """With the stored propensity, clipped as it was there, and claims at ultimate."""
         portfolio, inputs = shopping.portfolio, shopping.portfolio.inputs
         book = inputs.book
-        quotes = shopping.quotes.filter(f"covered.{peril}") if peril else shopping.quotes
+        quotes = shopping.quotes
+        quotes = quotes.filter(quotes[f"covered.{peril}"]) if peril else quotes
         known: dict[Response, bool] = {
             "frequency": book.has_counts,
             "pure_premium": book.has_amounts,
         }
-        exposure, totals = None, {}
+        rows = np.flatnonzero(quotes["bound"] & (quotes["exposure"] > 0))
+        keys, exposure, totals = quotes["row"].gather(rows), None, {}
         for response in (response for response, has in known.items() if has):
             spec = spec_of(book, response, peril)
-            own = portfolio.covered(spec).select("row", spec.total, "exposure")
-            own = quotes.select("row").join(own, "row", "left", maintain_order="left").fill_null(0)
+            own = matched(portfolio.covered(spec).select("row", spec.total, "exposure"), keys)
             years = own["exposure"].to_numpy()
             # Counts and cost develop at their own pace, and are put on one measure of time.
             exposure = years if exposure is None else exposure
             scale = np.divide(exposure, years, out=np.zeros(len(years)), where=years > 0)
-            totals[str(response)] = own[spec.total].to_numpy() * scale
+            totals[str(response)] = own[spec.total].fill_null(0).to_numpy() * scale
         assert exposure is not None
-        weight = matched(inputs.table("propensity"), quotes["row"])["weight"].to_numpy()
+        earned = exposure > 0
+        weight = looked_up(inputs.scan("propensity"), keys, "weight")["weight"].to_numpy()
+        described = [*predictor_columns(book), *["renewal"] * ("renewal" in quotes.columns)]
         buyers = Buyers.fit(
-            Predictors.of(quotes.select(*predictor_columns(book), "^renewal$"), quotes.height),
-            exposure > 0,
-            exposure,
-            totals,
-            portfolio.quotes["bound"].to_numpy().mean() / weight,
+            Predictors.of(quotes.select(*described), quotes.height).without_columns(),
+            rows[earned],
+            exposure[earned],
+            {name: total[earned] for name, total in totals.items()},
+            portfolio.quotes["bound"].to_numpy().mean() / weight[earned],
             quotes["fold"].to_numpy(),
         )
         return cls(quotes, buyers)

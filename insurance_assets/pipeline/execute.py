@@ -18,12 +18,10 @@ from insurance_assets.pipeline.guards import check_one_version, check_schema
 from insurance_assets.pipeline.reuse import recipe, reusable
 from insurance_assets.pipeline.stage import Finding, Inputs, Output, Stage
 from insurance_assets.pipeline.stored import StoredInputs
-from insurance_assets.store import CheckResult, Manifest, environment
-from insurance_assets.store.files import Files
+from insurance_assets.store import CheckResult, Manifest, Store, environment
 from insurance_assets.store.journal import Journal
 from insurance_assets.store.records import now, plain
 from insurance_assets.store.settings import mask_urls, setting, without_secrets
-from insurance_assets.store.tables import to_parquet
 
 SOURCES = ("quote_log", "claim_log")
 # These are about the code, and say nothing of a book's figures.
@@ -130,7 +128,7 @@ def _computed(stage: Stage, inputs: StoredInputs, step: Manifest, journal: Journ
     step = _checked(step, [check_schema(stage, output)])
     if not step.error:
         step = replace(step, unchecked=sorted(output.details.keys() - stage.details.keys()))
-        step = _checked(_stored(step, output, journal.store.files), output.findings)
+        step = _checked(_stored(step, output, journal.store), output.findings)
     # Only reading a source shows whether it has changed.
     is_source = any(key in SOURCES for key in stage.inputs)
     return replace(step, reusable=not (step.error or is_source or inputs.saw_run))
@@ -180,12 +178,10 @@ def _checked(manifest: Manifest, findings: Iterable[Finding]) -> Manifest:
     return replace(manifest, checks=manifest.checks + results, error=" ".join(failures) or None)
 
 
-def _stored(manifest: Manifest, output: Output, files: Files) -> Manifest:
+def _stored(manifest: Manifest, output: Output, store: Store) -> Manifest:
     from insurance_assets.plots import png
 
-    def table(frame: pl.DataFrame) -> str:
-        return files.put(to_parquet(frame), ".parquet")
-
+    files, table = store.files, store.tables.put
     return replace(
         manifest,
         rows=output.table.height,

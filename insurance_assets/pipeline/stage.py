@@ -9,6 +9,7 @@ import pandera.polars as pa
 import polars as pl
 
 from insurance_assets.book import Book
+from insurance_assets.prepare.lazy import LazyTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,6 +74,9 @@ class Inputs(Protocol):
 
     def table(self, key: str, detail: str | None = None) -> pl.DataFrame:
         """The table of a declared input, or one of the detail tables that it has a schema for."""
+
+    def scan(self, key: str) -> LazyTable:
+        """The same table a column at a time, for one that has a row for every quote."""
 
     def headlines(self, key: str) -> Mapping[str, Any]:
         """The headline figures of a declared input."""

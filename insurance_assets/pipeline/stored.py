@@ -9,7 +9,8 @@ import polars as pl
 
 from insurance_assets.book import Book
 from insurance_assets.pipeline.watch import watched
-from insurance_assets.store import ErasedError, Manifest, Run, Start, Store
+from insurance_assets.prepare.lazy import LazyTable
+from insurance_assets.store import ErasedError, Manifest, Run, Start, Store, tables
 
 
 class StoredInputs:
@@ -50,6 +51,12 @@ class StoredInputs:
                 "Declare one in `details`, where that asset's stage is made."
             )
         return self._store.table_of(self._manifests[key], detail)
+
+    def scan(self, key: str) -> LazyTable:
+        manifest = self._manifests[key]
+        if manifest.table and (manifest.rows or 0) >= tables.LARGE_ROWS:
+            return LazyTable(self._store.tables.scan(manifest.table))
+        return LazyTable(self.table(key))
 
     def headlines(self, key: str) -> Mapping[str, Any]:
         return self._manifests[key].headlines

@@ -10,7 +10,7 @@ from insurance_assets.book.history import Peril, developments, peril_names
 from insurance_assets.book.sources import Quotes
 from insurance_assets.ingest.parsing.words import as_text
 from insurance_assets.prepare.cover import dates, days
-from insurance_assets.prepare.screening import Sources, rejections
+from insurance_assets.prepare.screening import Rows, Sources, rejections
 from insurance_assets.prepare.steps import NIL, NO_AMOUNT, NO_COUNT, RECOVERIES, Steps
 
 # Movements that cancel to this share of their gross amount do so but for rounding.
@@ -183,8 +183,9 @@ class Claims:
         """A row for each claim that is modelled. `row_of` maps a quote's position to its row."""
         live = np.flatnonzero(self.count + self.amount)
         section, sources = self.sources.book.claims, self.sources
-        origin = (sources.quotes if sources.claims is None else sources.claims)[self.position[live]]
-        named = as_text(origin[section.claim]) if section and section.claim else None
+        rows, places = sources.quotes if sources.claims is None else sources.claims, self.position
+        file, row = (rows[name].gather(places[live]) for name in (FILE, ROW))
+        named = as_text(rows[section.claim][places[live]]) if section and section.claim else None
         return pl.DataFrame(
             {
                 "row": row_of[self.quote[live]],
@@ -192,8 +193,8 @@ class Claims:
                 "count": self.count[live],
                 "amount": (self.amount + self.excess)[live],
                 "excess": self.excess[live],
-                "file": as_text(origin[FILE]),
-                "source_row": origin[ROW],
+                "file": as_text(file),
+                "source_row": row,
                 "number": live,
             }
         ).with_columns(claim=pl.lit(named, pl.String))
@@ -202,7 +203,7 @@ class Claims:
         return pl.Series(peril_names(self.sources.book), dtype=pl.String).gather(places)
 
 
-def _numbers(frame: pl.DataFrame, name: str | None, missing: float) -> np.ndarray:
+def _numbers(frame: Rows, name: str | None, missing: float) -> np.ndarray:
     if name is None:
         return np.zeros(frame.height)
     return frame[name].fill_null(missing).to_numpy(writable=True)

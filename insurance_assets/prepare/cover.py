@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.book import Book
+from insurance_assets.prepare.lazy import LazyTable
 
 DAYS_A_YEAR = 365
 
@@ -29,7 +30,7 @@ def dates(numbers: np.ndarray) -> pl.Series:
     return pl.Series(numbers, dtype=pl.Float64).fill_nan(None).cast(pl.Int32).cast(pl.Date)
 
 
-def written_exposure(book: Book, quotes: pl.DataFrame, bound: np.ndarray) -> np.ndarray:
+def written_exposure(book: Book, quotes: LazyTable, bound: np.ndarray) -> np.ndarray:
     """Years on each row: from its column, else from its dates, else one for each policy."""
     section = book.quotes
     if section.exposure:
@@ -50,7 +51,7 @@ class Cover:
     has_end: bool
 
     @classmethod
-    def of(cls, book: Book, quotes: pl.DataFrame, exposure: np.ndarray) -> "Cover | None":
+    def of(cls, book: Book, quotes: LazyTable, exposure: np.ndarray) -> "Cover | None":
         """Without an end, a row is one risk, covered from its date for as long as its exposure."""
         section = book.quotes
         if not (first := section.start or section.date):

@@ -11,9 +11,10 @@ from insurance_assets.errors import BookError
 from insurance_assets.ingest.operands import as_kind, sql_operands
 from insurance_assets.ingest.parsing.words import is_among
 from insurance_assets.ingest.roles import quote_kinds
+from insurance_assets.prepare.lazy import LazyTable
 
 
-def prepared(book: Book, quotes: pl.DataFrame) -> pl.DataFrame:
+def prepared(book: Book, quotes: LazyTable) -> LazyTable:
     """The quotes with their derived columns, and with each factor's unknown values made null."""
     quotes = add_derived(quotes, book.derived)
     kinds = quote_kinds(book)
@@ -25,7 +26,7 @@ def prepared(book: Book, quotes: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def add_derived(frame: pl.DataFrame, derived: Mapping[str, str]) -> pl.DataFrame:
+def add_derived(frame: LazyTable, derived: Mapping[str, str]) -> LazyTable:
     """Add each column in turn. Numbers are floats, and null where they are not finite."""
     for name, sql in derived.items():
         column = _evaluate(frame, sql)
@@ -34,11 +35,11 @@ def add_derived(frame: pl.DataFrame, derived: Mapping[str, str]) -> pl.DataFrame
         if column.dtype.is_numeric():
             column = column.cast(pl.Float64)
             column = column.set(~column.is_finite().fill_null(True), None)
-        frame = frame.with_columns(column.alias(name))
+        frame = frame.with_columns([column.alias(name)])
     return frame
 
 
-def holds(frame: pl.DataFrame, sql: str) -> np.ndarray:
+def holds(frame: LazyTable, sql: str) -> np.ndarray:
     """Where a SQL condition is true. As in SQL, an unknown is not."""
     result = _evaluate(frame, sql)
     if result.dtype != pl.Boolean:
@@ -65,11 +66,10 @@ def blank_unknown(
     return column.to_frame().select(pl.when(~unknown).then(value)).to_series()
 
 
-def _evaluate(frame: pl.DataFrame, sql: str) -> pl.Series:
+def _evaluate(frame: LazyTable, sql: str) -> pl.Series:
     used = [name for name in columns_in(sql) if name in frame.columns]
-    rows = sql_operands(
-        frame.select(pl.int_range(pl.len()).alias(""), *map(frame.get_column, used)), sql
-    )
+    place = pl.int_range(frame.height, eager=True).alias("")  # so that a constant fills every row
+    rows = sql_operands(pl.DataFrame([place, *frame.select(*used)]), sql)
     try:
         return rows.with_columns(pl.sql_expr(sql).alias("")).to_series()
     except pl.exceptions.PolarsError as error:

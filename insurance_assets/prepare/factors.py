@@ -10,8 +10,10 @@ from insurance_assets.errors import BookError, DataError
 from insurance_assets.prepare.bands import centre_and_unit
 from insurance_assets.prepare.bases import choose_base, imposed_levels
 from insurance_assets.prepare.labels import MAX_LEVELS, find_labels
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.prepare.ledger import Ledger
 from insurance_assets.prepare.levels import MISSING, OTHER, Coding, edges_of, encode
+from insurance_assets.stats.arrays import sum_by
 from insurance_assets.stats.design import bands
 from insurance_assets.stats.design.bands import Spread
 from insurance_assets.stats.design.terms import MAX_TERMS
@@ -58,28 +60,50 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Training:
-    """The kept quotes, with what levels are weighed by: zero on rows of the hold-out."""
+    """The kept quotes, with what levels are weighed by: zero on rows of the hold-out.
 
-    ledger: Ledger
+    `fitted` has the ledger's rows that have a weight or a claim outside the hold-out, which are
+    few where few quotes bind, and `places` their positions.
+    """
+
+    quotes: LazyTable
     weights: np.ndarray
     has_claims: bool
+    bound: np.ndarray
+    holdout: np.ndarray
+    places: np.ndarray
+    fitted: pl.DataFrame
 
     @classmethod
     def of(cls, ledger: Ledger, book: Book) -> "Training":
-        weights = ~ledger.split.holdout * (ledger.exposure if book.responses else 1.0)
-        if book.responses and not (ledger.claim_count + ledger.claim_amount)[weights > 0].any():
+        bound, holdout = (ledger.table[name].to_numpy() for name in ("bound", "holdout"))
+        weights = ~holdout * (ledger.table["exposure"].to_numpy() if book.responses else 1.0)
+        counted = (weights > 0) | ((ledger.table["claim_count"] > 0).to_numpy() & ~holdout)
+        rows = ledger.table.filter(counted).select(
+            "exposure", "claim_count", "claim_amount", "fold"
+        )
+        claimed = pl.col("claim_count") + pl.col("claim_amount") > 0
+        rows = rows.with_columns(weight=weights[counted]).with_columns(
+            usable=(pl.col("weight") > 0) & (claimed if book.responses else True)
+        )
+        if book.responses and not rows["usable"].any():
             raise DataError(
                 "There are no claims to fit on: all of them are in the hold-out. "
                 "Set holdout = 0 under [models], or bring more data."
             )
-        return cls(ledger, weights, bool(book.responses))
+        places = np.flatnonzero(counted)
+        return cls(ledger.quotes, weights, bool(book.responses), bound, holdout, places, rows)
+
+    def totals(self, codes: np.ndarray, size: int, name: str) -> np.ndarray:
+        """A column of `fitted`, summed by every quote's code."""
+        return sum_by(codes[self.places], self.fitted[name].to_numpy(), size)
 
 
 def fit_factor(
     name: str, factor: Factor, training: Training, before: Reference | None, *, fine: bool = False
 ) -> Fitted:
     """With `fine`, the bins are the steps that the tariff may take, and lie within the bands."""
-    column = training.ledger.quotes[name]
+    column = training.quotes[name]
     members = pl.DataFrame(schema=_MEMBERS)
     if factor.is_numeric:
         levels, bins = _numeric(name, factor, column, training, before, fine)
@@ -102,14 +126,12 @@ def fit_factor(
     coded = encode(column.to_frame(), Coding(levels, bins, members))
     codes = coded[f"factor.{name}"].to_physical().to_numpy()
     levels = _with_totals(levels, codes, training)
-    ledger, size = training.ledger, levels.height
-    events = ledger.claim_count + ledger.claim_amount if training.has_claims else 1
     base = choose_base(
         factor,
         levels,
         members,
-        weight=np.bincount(codes, training.weights, size),
-        usable=np.bincount(codes[training.weights * events > 0], minlength=size) > 0,
+        weight=training.totals(codes, levels.height, "weight"),
+        usable=training.totals(codes, levels.height, "usable") > 0,
         lacking="claims" if training.has_claims else "quotes",
         earlier=before.levels.filter("base")["level"][0] if before else None,
     )
@@ -218,23 +240,19 @@ def _still_fits(before: pl.DataFrame, spread: Spread, weighed_by: str) -> bool:
 
 
 def _with_totals(levels: pl.DataFrame, codes: np.ndarray, training: Training) -> pl.DataFrame:
-    ledger, size = training.ledger, levels.height
-    # The hold-out is counted in a spare level, which saves copying each column without it.
-    codes = np.where(ledger.split.holdout, np.intp(size), codes)
     return levels.with_columns(
-        exposure=np.bincount(codes, ledger.exposure, size)[:size],
-        claim_count=np.bincount(codes, ledger.claim_count, size)[:size],
-        quotes=np.bincount(codes, minlength=size)[:size],
+        exposure=training.totals(codes, levels.height, "exposure"),
+        claim_count=training.totals(codes, levels.height, "claim_count"),
+        quotes=sum_by(codes, ~training.holdout, levels.height).astype(int),
     )
 
 
 def _thin(levels: pl.DataFrame, codes: np.ndarray, training: Training) -> pl.DataFrame:
-    size, split = levels.height, training.ledger.split
-    fitted = training.weights > 0
-    present = np.zeros((size, split.fold.max() + 1), bool)
-    present[codes[fitted], split.fold[fitted]] = True
-    quoted = np.bincount(codes, minlength=size)
-    bought = np.bincount(codes[training.ledger.bound], minlength=size)
+    size, fold = levels.height, training.fitted["fold"].to_numpy()
+    weighed = training.fitted["weight"].to_numpy() > 0
+    present = np.zeros((size, fold.max() + 1), bool)
+    present[codes[training.places[weighed]], fold[weighed]] = True
+    quoted, bought = sum_by(codes, None, size), sum_by(codes, training.bound, size)
     reasons = np.select(
         [quoted == 0, (bought == 0) & training.has_claims, ~present.any(1), present.sum(1) == 1],
         [

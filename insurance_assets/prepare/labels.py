@@ -12,6 +12,7 @@ from insurance_assets.errors import BookError, DataError
 from insurance_assets.ingest.files import natural_order
 from insurance_assets.ingest.parsing.words import FLAGS, distinct, key, label
 from insurance_assets.prepare.levels import MISSING, OTHER, is_yes_or_no
+from insurance_assets.stats.arrays import sum_by
 
 MAX_LEVELS = 1000  # each is a term, and the estimators hold matrices of terms × terms
 MAX_CREDIBILITY_LEVELS = 50_000  # these are sparse, but each is still a row of the tariff
@@ -33,7 +34,7 @@ class Labels:
 
 def find_labels(
     column: pl.Series,
-    weights: np.ndarray,
+    weights: np.ndarray | None = None,
     order: Sequence[str] | None = None,
     familiar: Collection[str] = (),
     *,
@@ -45,9 +46,9 @@ def find_labels(
     `merge` has the book's groups. Unless rare levels are to `pool`, all are kept.
     """
     values, coded = distinct(column)
-    codes = coded.cast(pl.Int64).fill_null(len(values)).to_numpy()
-    rows = np.bincount(codes, minlength=len(values) + 1)
-    weight = np.bincount(codes, weights, len(values) + 1)
+    codes = coded.cast(pl.UInt32).fill_null(len(values)).to_numpy()
+    rows = sum_by(codes, None, len(values) + 1).astype(int)
+    weight = rows if weights is None else sum_by(codes, weights, len(values) + 1)
     seen = {value: code for code, value in enumerate(values) if rows[code]}
 
     grouped = {label(v): label(name) for name, own in (merge or {}).items() for v in own}

@@ -11,8 +11,9 @@ from insurance_assets.book.history import developments, trends
 from insurance_assets.errors import BookError, DataError
 from insurance_assets.prepare.claims import Claims
 from insurance_assets.prepare.cover import DAYS_A_YEAR, dates, day
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.prepare.screening import Sources, rejections, true
-from insurance_assets.prepare.split import Split, split
+from insurance_assets.prepare.split import split
 from insurance_assets.prepare.steps import Steps
 
 # In years: few policies last longer, so a larger median is in another unit.
@@ -25,34 +26,15 @@ TELLING_SILENCE = 10
 class Ledger:
     """The quotes that are kept and, row for row, the table of the `ledger` asset."""
 
-    quotes: pl.DataFrame
-    table: pl.DataFrame
-
-    @property
-    def bound(self) -> np.ndarray:
-        return self.table["bound"].to_numpy()
-
-    @property
-    def exposure(self) -> np.ndarray:
-        return self.table["exposure"].to_numpy()
-
-    @property
-    def claim_count(self) -> np.ndarray:
-        return self.table["claim_count"].to_numpy()
-
-    @property
-    def claim_amount(self) -> np.ndarray:
-        return self.table["claim_amount"].to_numpy()
-
-    @property
-    def split(self) -> Split:
-        return Split(*(self.table[name].to_numpy() for name in ("cluster", "fold", "holdout")))
+    quotes: LazyTable
+    table: LazyTable
 
 
 @dataclass(frozen=True)
-class Accounts(Ledger):
-    """A ledger as it is built: with its claims, and the steps that led there."""
+class Accounts:
+    """The ledger's table as it is built: with its claims, and the steps that led there."""
 
+    table: pl.DataFrame
     claims: pl.DataFrame
     movements: pl.DataFrame | None
     steps: pl.DataFrame
@@ -101,8 +83,7 @@ def build_ledger(sources: Sources, rejected: pl.DataFrame) -> Accounts:
         claims.match_counts_to_amounts()
     _require_something_to_model(sources, kept, claims)
 
-    kept_quotes = quotes if kept.all() else quotes.filter(kept)
-    placed, row_of = split(kept_quotes, book), np.cumsum(kept) - 1
+    placed, row_of = split(quotes.filter(kept), book), np.cumsum(kept) - 1
     caps = claims.cap(kept & ~placed.holdout[row_of])
     columns = {"row": np.arange(kept.sum()), "position": np.flatnonzero(kept), **vars(placed)}
     columns |= {"bound": bound[kept], "exposure": exposure[kept]} | _totals(claims, kept)
@@ -117,7 +98,6 @@ def build_ledger(sources: Sources, rejected: pl.DataFrame) -> Accounts:
     if movements is not None:
         movements = movements.with_columns(row=row_of[movements["row"].to_numpy()])
     return Accounts(
-        kept_quotes,
         pl.DataFrame(columns),
         claims.table(row_of),
         movements,

@@ -7,6 +7,8 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.ingest.parsing.words import FLAGS, MISSING, distinct, key
+from insurance_assets.prepare.lazy import LazyTable
+from insurance_assets.stats.blocks import filled
 from insurance_assets.stats.design.bands import band_of
 
 OTHER = "(other)"
@@ -21,7 +23,9 @@ class Coding:
     members: pl.DataFrame
 
 
-def encode(frame: pl.DataFrame, coding: Coding, *, with_bins: bool = True) -> pl.DataFrame:
+def encode(
+    frame: pl.DataFrame | LazyTable, coding: Coding, *, with_bins: bool = True
+) -> pl.DataFrame:
     """The `factor.`, `bin.` and `value.` columns for each factor that the frame has.
 
     With the bins comes `fine.` for a factor with groups: its levels before they were grouped.
@@ -87,9 +91,12 @@ def _encode_numbers(numbers: np.ndarray, levels: pl.DataFrame) -> pl.Series:
     names = levels["level"].to_list()
     bands = [name for name in names if name != MISSING] or [None]
     targets = pl.Series([*bands, MISSING if MISSING in names else None], dtype=pl.Enum(names))
-    return targets.gather(
-        np.where(np.isnan(numbers), len(bands), band_of(numbers, edges_of(levels)))
-    )
+    edges = edges_of(levels)
+
+    def part(rows: slice) -> np.ndarray:
+        return np.where(np.isnan(numbers[rows]), len(bands), band_of(numbers[rows], edges))
+
+    return targets.gather(filled(part, len(numbers), np.uint32))
 
 
 def _linear_value(numbers: np.ndarray, levels: pl.DataFrame) -> pl.Series:

@@ -9,7 +9,8 @@ from insurance_assets.book import FILE, PROBLEM, ROW, VALUE, Book
 from insurance_assets.book.history import Peril, developments, trends
 from insurance_assets.book.sources import Quotes
 from insurance_assets.ingest.parsing.words import as_text, is_among
-from insurance_assets.prepare.screening import Sources, id_columns, true
+from insurance_assets.prepare.lazy import LazyTable
+from insurance_assets.prepare.screening import Rows, Sources, id_columns, true
 
 Rule = tuple[str, np.ndarray, pl.Series | None]  # a reason, its rows, and the value to show
 
@@ -27,10 +28,10 @@ def reject(sources: Sources) -> pl.DataFrame:
     return pl.concat(found)
 
 
-def _apply(
-    source: str, frame: pl.DataFrame, kept: np.ndarray, rules: Iterator[Rule]
-) -> pl.DataFrame:
+def _apply(source: str, frame: Rows, kept: np.ndarray, rules: Iterator[Rule]) -> pl.DataFrame:
     """Strike each rule's rows from `kept` before the next rule is made, as it may look at them."""
+
+    places = {name: frame[name] for name in (FILE, ROW)}
 
     def listed(rows: np.ndarray, reason: pl.Series | str, value: pl.Series | None) -> pl.DataFrame:
         positions = np.flatnonzero(rows & kept)
@@ -39,8 +40,8 @@ def _apply(
         columns = {
             "position": positions,
             "source": nothing.fill_null(source),
-            "file": as_text(frame[FILE].gather(positions)),
-            "row": frame[ROW].gather(positions),
+            "file": as_text(places[FILE].gather(positions)),
+            "row": places[ROW].gather(positions),
             "reason": nothing.fill_null(reason)
             if isinstance(reason, str)
             else as_text(reason.gather(positions)),
@@ -116,8 +117,10 @@ def _terms(sources: Sources, kept: np.ndarray, named: np.ndarray) -> Iterator[Ru
     """A policy may have many terms. Where two overlap, there is no telling which is right."""
     assert sources.cover is not None
     quotes, ids = sources.quotes, id_columns(sources.quotes, sources.book.quotes.id)
-    is_first = quotes.drop(FILE, ROW).select(pl.struct(pl.all()).is_first_distinct()).to_series()
-    yield "repeated quote id, a copy of an earlier row", named & true(~is_first), ids.to_series()
+    suspects, copy = _sharing_an_id(ids, named), np.zeros(quotes.height, bool)
+    content = quotes.take(suspects).drop(FILE, ROW)
+    copy[suspects] = ~content.select(pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
+    yield "repeated quote id, a copy of an earlier row", copy, ids.to_series()
     overlapping = sources.cover.overlapping(ids, kept & named & sources.bound)
     yield "term overlaps another of the same policy", overlapping, ids.to_series()
 
@@ -126,12 +129,13 @@ def _no_cover(peril: str) -> str:
     return f"claim for {peril} on a policy without that cover"
 
 
-def _factor_rules(book: Book, quotes: pl.DataFrame) -> Iterator[Rule]:
+def _factor_rules(book: Book, quotes: LazyTable) -> Iterator[Rule]:
     for name, factor in book.factors.items():
-        column = quotes[name]
         if factor.transform == "log":
+            column = quotes[name]
             yield f"{name} is not positive, so has no log", true(column.cast(float) <= 0), column
         if factor.levels:
+            column = quotes[name]
             yield f"{name} is not one of its levels", _outside(column, factor.levels), column
 
 
@@ -139,13 +143,18 @@ def _outside(column: pl.Series, levels: Sequence[str]) -> np.ndarray:
     return true(column.is_not_null() & ~is_among(column, levels))
 
 
-def _repeats(quotes: pl.DataFrame, names: Sequence[str], among: np.ndarray) -> Iterator[Rule]:
-    """Of identical rows with one id the first stays. If they differ, none can be trusted."""
-    ids = id_columns(quotes, names)
+def _sharing_an_id(ids: pl.DataFrame, among: np.ndarray) -> np.ndarray:
+    """The positions of the rows that may share an id with another, which are seldom many."""
     hashes = ids.hash_rows().to_numpy()  # only narrows the search, so it need not be stable
     ordered = np.sort(hashes[among])
-    suspects = np.flatnonzero(among & np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]]))
-    content = [c.alias(f"c{i}") for i, c in enumerate(quotes[suspects].drop(FILE, ROW))]
+    return np.flatnonzero(among & np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]]))
+
+
+def _repeats(quotes: LazyTable, names: Sequence[str], among: np.ndarray) -> Iterator[Rule]:
+    """Of identical rows with one id the first stays. If they differ, none can be trusted."""
+    ids = id_columns(quotes, names)
+    suspects = _sharing_an_id(ids, among)
+    content = [c.alias(f"c{i}") for i, c in enumerate(quotes.take(suspects).drop(FILE, ROW))]
     verdict = (
         ids[suspects]
         .hstack(content)

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from insurance_assets.prepare.cover import day, days
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.stats.actuarial.development import History, Increments, exposure_by_age
 from insurance_assets.stats.arrays import Index, Vector
 
@@ -41,17 +42,18 @@ class Runoff:
         cls,
         peril: str | None,
         as_at: date,
-        ledger: pl.DataFrame,
+        ledger: LazyTable,
         claims: pl.DataFrame,
         movements: pl.DataFrame,
     ) -> "Runoff":
         """Claims without a date of loss or of report cannot be aged, and are passed over."""
-        policies = ledger.filter(pl.col("start").is_not_null())
+        on_risk = ledger.filter(ledger["start"].is_not_null())
         if peril:
-            policies = policies.filter(pl.col(f"covered.{peril}"))
+            on_risk = on_risk.filter(on_risk[f"covered.{peril}"])
             claims, movements = claims.filter(peril=peril), movements.filter(peril=peril)
         movements = movements.with_columns(pl.col("occurred").fill_null(pl.col("reported")))
         movements = movements.drop_nulls("reported")
+        policies = on_risk.select("row", "start", "end", "exposure")
         return cls(as_at, policies, claims.join(movements, on="number", how="semi"), movements)
 
     @cached_property

@@ -15,6 +15,9 @@ from insurance_assets.errors import BookError
 from insurance_assets.ingest.parsing.words import as_text, is_among
 from insurance_assets.prepare.cover import Cover, days, written_exposure
 from insurance_assets.prepare.derive import holds, prepared
+from insurance_assets.prepare.lazy import LazyTable
+
+Rows = LazyTable | pl.DataFrame
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,12 @@ class Sources:
 
     book: Book
     as_of: date | None
-    quotes: pl.DataFrame
+    quotes: LazyTable
     claims: pl.DataFrame | None
 
     @classmethod
     def at(
-        cls, book: Book, quotes: pl.DataFrame, claims: pl.DataFrame | None, as_of: date | None
+        cls, book: Book, quotes: LazyTable, claims: pl.DataFrame | None, as_of: date | None
     ) -> "Sources":
         if as_of and not book.quotes.dated_by:
             raise BookError(
@@ -101,7 +104,8 @@ class Sources:
 
     def kept_quotes(self, rejected: pl.DataFrame) -> pl.DataFrame:
         """The quotes that are modelled, row for row with `experience`."""
-        return self.quotes.filter(self.kept(rejected))
+        kept = self.quotes.filter(self.kept(rejected))
+        return kept.select(*kept.columns)
 
     @property
     def claim_file(self) -> tuple[Claims, pl.DataFrame]:
@@ -182,10 +186,12 @@ class Sources:
         quotes = id_columns(self.quotes, self.book.quotes.id).with_row_index("position")
         if any_term or not self.matches_by_date:
             first = (
-                quotes.filter(among)
-                .join(claims, on=ids, how="semi")
+                quotes.lazy()
+                .filter(pl.lit(pl.Series(among)))
+                .join(claims.lazy(), on=ids, how="semi")
                 .group_by(ids)
                 .agg(pl.col("position").min())
+                .collect()
             )
             joined = claims.join(first, on=ids, how="left", maintain_order="left")
             return joined["position"].cast(pl.Int64).fill_null(-1).to_numpy()
@@ -209,25 +215,25 @@ def true(condition: pl.Series) -> np.ndarray:
     return condition.fill_null(False).to_numpy(writable=True)
 
 
-def id_columns(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+def id_columns(frame: Rows, names: Sequence[str]) -> pl.DataFrame:
     return pl.DataFrame([as_text(frame[name]).alias(f"id{i}") for i, name in enumerate(names)])
 
 
-def _after(frame: pl.DataFrame, names: Sequence[str | None], last: date | None) -> np.ndarray:
+def _after(frame: Rows, names: Sequence[str | None], last: date | None) -> np.ndarray:
     later = np.zeros(frame.height, bool)
     for name in filter(None, names if last else ()):
         later |= true(frame[name] > last)
     return later
 
 
-def rejections(frame: pl.DataFrame, rejected: pl.DataFrame, source: str) -> dict[str, np.ndarray]:
+def rejections(frame: Rows, rejected: pl.DataFrame, source: str) -> dict[str, np.ndarray]:
     """The positions in a typed source of the rows that `rejected_rows` lists, by reason."""
     listed = rejected.filter(pl.col("source") == source)
     if listed.is_empty():
         return {}
 
     def order(files: pl.Series, rows: pl.Series) -> np.ndarray:
-        codes = files.cast(frame[FILE].dtype).to_physical().to_numpy().astype(np.int64)
+        codes = files.cast(frame.schema[FILE]).to_physical().to_numpy().astype(np.int64)
         return (codes << 40) + rows.to_numpy()
 
     positions = np.searchsorted(

@@ -12,9 +12,10 @@ import polars as pl
 from insurance_assets.book import Book
 from insurance_assets.errors import DataError
 from insurance_assets.ingest.parsing.words import FLAGS, as_text, distinct, key
+from insurance_assets.prepare.lazy import LazyTable
+from insurance_assets.stats import blocks
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_BLOCK = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Split:
     holdout: np.ndarray
 
 
-def split(quotes: pl.DataFrame, book: Book) -> Split:
+def split(quotes: LazyTable, book: Book) -> Split:
     """Place each kept quote. With `holdout_from`, a customer goes by their first quote's date."""
     section, models = book.quotes, book.models
     identity, unnamed = np.zeros(quotes.height, np.uint64), np.ones(quotes.height, bool)
@@ -32,12 +33,12 @@ def split(quotes: pl.DataFrame, book: Book) -> Split:
     if section.customer:
         _identify(identity, unnamed, [quotes[section.customer]])
         cluster = _clusters(identity, unnamed)
-    if section.id:
+    if section.id and (section.start or unnamed.any()):
         _identify(identity, unnamed, [quotes[name] for name in section.id])
         if section.start:  # a policy's terms are one customer's
             cluster = _clusters(identity, unnamed)
     if unnamed.any():
-        identity[unnamed] = _content(quotes if unnamed.all() else quotes.filter(unnamed), book)
+        identity[unnamed] = _content(quotes.filter(unnamed), book)
 
     draw = _mix(identity ^ _mix(np.array([models.seed], np.uint64)))
     fold = (_mix(draw) % np.uint64(models.folds)).astype(np.int8)
@@ -59,19 +60,22 @@ def split(quotes: pl.DataFrame, book: Book) -> Split:
 
 def _mix(x: np.ndarray) -> np.ndarray:
     """One step of SplitMix64: each bit of the input flips half the bits of the output."""
-    x = x + _GOLDEN
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
+
+    def part(run: slice) -> np.ndarray:
+        z = x[run] + _GOLDEN
+        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        return z ^ (z >> np.uint64(31))
+
+    return blocks.filled(part, len(x), np.uint64)
 
 
 def hash_text(text: pl.Series) -> np.ndarray:
     """Start from the length, and mix in the UTF-8 bytes as little-endian words of eight."""
     import pyarrow as pa
 
-    hashes = np.empty(len(text), np.uint64)
-    for first in range(0, len(text), _BLOCK):
-        block = text.slice(first, _BLOCK).fill_null("").to_arrow().cast(pa.large_string())
+    def part(run: slice) -> np.ndarray:
+        block = text[run].fill_null("").to_arrow().cast(pa.large_string())
         _, offset_buffer, data = block.buffers()
         offsets = np.frombuffer(offset_buffer, np.int64)[block.offset :][: len(block) + 1]
         padded = (data.to_pybytes() if data else b"") + bytes(8)
@@ -82,8 +86,9 @@ def hash_text(text: pl.Series) -> np.ndarray:
             rows = np.flatnonzero(lengths > done)
             spare = (8 * np.maximum(done + 8 - lengths[rows], 0)).astype(np.uint64)
             state[rows] = _mix(state[rows] ^ (words[starts[rows] + done] << spare >> spare))
-        hashes[first : first + _BLOCK] = state
-    return hashes
+        return state
+
+    return blocks.filled(part, len(text), np.uint64) if len(text) else np.empty(0, np.uint64)
 
 
 def _identify(identity: np.ndarray, unnamed: np.ndarray, columns: list[pl.Series]) -> None:
@@ -97,14 +102,17 @@ def _identify(identity: np.ndarray, unnamed: np.ndarray, columns: list[pl.Series
 
 def _clusters(identity: np.ndarray, unnamed: np.ndarray) -> np.ndarray:
     """Number customers in order of first appearance; a row without one is its own."""
-    first = np.arange(len(identity))
-    named = np.flatnonzero(~unnamed)
-    _, starts, inverse = np.unique(identity[named], return_index=True, return_inverse=True)
-    first[named] = named[starts][inverse]
-    return (np.cumsum(first == np.arange(len(first))) - 1)[first]
+    first = np.arange(len(identity), dtype=np.int32)
+    named = first[~unnamed]
+    named = named[pl.Series(identity[named]).arg_sort().to_numpy()]
+    if len(named):
+        starts = np.flatnonzero(np.append(True, np.diff(identity[named]) != 0))
+        sizes = np.diff(starts, append=len(named))
+        first[named] = np.repeat(np.minimum.reduceat(named, starts), sizes)
+    return (np.cumsum(first == np.arange(len(first), dtype=np.int32)) - 1)[first]
 
 
-def _content(quotes: pl.DataFrame, book: Book) -> np.ndarray:
+def _content(quotes: LazyTable, book: Book) -> np.ndarray:
     """A hash of a row's date and levels, and of how many such rows came before it.
 
     Outcomes are left out, as they develop between retrainings, and so are linear factors, as a

@@ -7,8 +7,9 @@ from typing import Any
 import polars as pl
 
 from insurance_assets.modelling.spec import ModelSpec, specs
-from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.keys import looked_up
 from insurance_assets.pipeline.stage import Inputs
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.tariff import Tariff
 from insurance_assets.tariff.stored import read_tariff
 
@@ -49,6 +50,10 @@ class Results:
     def table(self, key: str, detail: str | None = None) -> pl.DataFrame:
         """A table that the run is known to have."""
         return self.inputs.table(key, detail)
+
+    def scan(self, key: str) -> LazyTable:
+        """The same, for a table with a row for every quote."""
+        return self.inputs.scan(key)
 
     def rows(self, key: str, detail: str | None = None, /, **equal: Any) -> list[Row]:
         """The rows that have these values; none if the run does not have the table."""
@@ -98,7 +103,7 @@ class Results:
     def costs(self) -> dict[str | None, float]:
         """The recorded cost of each peril, and under None of the book. Counts, if it has none."""
         measures = ("claim_amount", "claim_excess") if self.book.has_amounts else ("claim_count",)
-        experience = self.table("experience")
+        experience = self.scan("experience")
         suffixes = {None: ""} | {peril: f".{peril}" for peril in self.book.perils}
         return {
             peril: sum(float(experience[f"{name}{suffix}"].sum()) for name in measures)
@@ -124,9 +129,10 @@ class Results:
         """The mean annual cost of the policies sold on each basis, if the tariff has both."""
         if not self.tariff or "buyers_pure_premium" not in self.tariff.figures:
             return {}
-        sold = self.table("experience").filter("bound")["row"]
-        prices = matched(self.table("prices"), sold)
+        quotes = self.scan("experience")
         columns = {"market": "pure_premium", "buyers": "buyers_pure_premium"}
+        sold = quotes["row"].filter(quotes["bound"])
+        prices = looked_up(self.scan("prices"), sold, *columns.values())
         return {basis: float(prices[name].to_numpy().mean()) for basis, name in columns.items()}
 
     def share(self, peril: str | None) -> float:

@@ -8,6 +8,7 @@ import polars as pl
 
 from insurance_assets.errors import BookError, DataError
 from insurance_assets.pipeline import columns
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.prepare.screening import Sources
 from insurance_assets.review.results import Results
 from insurance_assets.store import ErasedError
@@ -105,4 +106,4 @@ def _kept_quotes(run: Results) -> pl.DataFrame:
     quotes, rejected = run.table("quotes"), run.table("rejected_rows")
     if quotes is None or rejected is None:  # as a stage sees a table that was erased
         raise ErasedError("The run's quotes were erased.")
-    return Sources.at(run.book, quotes, None, as_of).kept_quotes(rejected)
+    return Sources.at(run.book, LazyTable(quotes), None, as_of).kept_quotes(rejected)

@@ -1,12 +1,13 @@
 """Files named by the SHA-256 of their content. A file's path is therefore also its checksum."""
 
 import hashlib
+import io
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from insurance_assets.errors import BookError, InsuranceAssetsError, StoreError
 from insurance_assets.store.volumes import Bucket, Folder, Volume
@@ -16,6 +17,9 @@ FORMAT_FILE = "format.json"
 # Each format only adds to the one before, so an older store is read as it stands.
 FORMAT_CONTENTS = tuple(b'{"format": %d}\n' % number for number in range(1, FORMAT + 1))
 _OUR_NAME = re.compile(r"[0-9a-f]{64}\.[a-z0-9]+")
+# A local file of this size is checked and read in place. One of less is read into memory, so that
+# the bytes checked are the very bytes used.
+_LARGE_BYTES = 64 << 20
 _MEND = "Restore it from a backup; `insurance-assets verify` lists all damage."
 
 
@@ -38,9 +42,23 @@ def is_ours(path: str) -> bool:
 
 
 def object_path(content: bytes, suffix: str) -> str:
-    digest = sha256(content)
+    return _object_path(sha256(content), suffix)
+
+
+def _object_path(digest: str, suffix: str) -> str:
     suffix = suffix if re.fullmatch(r"\.[a-z0-9]+", suffix) else ".bin"
     return f"objects/{digest[:2]}/{digest}{suffix}"
+
+
+def _file_sha256(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _stamp(file: Path) -> tuple[int, ...]:
+    """Changes with any write to the file. No user can set the time of a change of status."""
+    stat = file.stat()
+    return stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
 
 
 def to_json(value: Any) -> bytes:
@@ -60,6 +78,7 @@ class Files:
         else:
             self.location, self._volume = location.rstrip("/"), Bucket(location)
         self._documents: dict[str, Any] = {}
+        self._checked: dict[str, tuple[int, ...]] = {}
 
     def initialise(self) -> None:
         """Make the store if it is new. Mark an older one, which older code could now misread."""
@@ -106,9 +125,13 @@ class Files:
             raise self._altered(path)
         return self._after_erasure(path)
 
+    def source(self, path: str) -> Path | bytes:
+        """A large file's place on the local disk, else its content. Either way it is checked."""
+        return self._large_and_intact(path) or self.read(path)
+
     def holds(self, path: str) -> bool:
         """Whether the file itself is there, unaltered."""
-        return self._intact(path) is not None
+        return bool(self._large_and_intact(path)) or self._intact(path) is not None
 
     def document(self, path: str) -> Any:
         """A JSON file, parsed once."""
@@ -154,6 +177,19 @@ class Files:
         """Store a table, plot or other file. Returns its path."""
         return self.write(object_path(content, suffix), content)
 
+    def put_large(self, write: Callable[[BinaryIO], object], suffix: str) -> str:
+        """The same from a function that writes it, straight to the disk if the store is local."""
+        if not isinstance(self._volume, Folder):
+            write(buffer := io.BytesIO())
+            return self.put(buffer.getvalue(), suffix)
+        with self._reporting("written"), self._volume.draft(write) as draft:
+            path = _object_path(_file_sha256(draft), suffix)
+            with suppress(FileExistsError):
+                self._volume.publish(draft, path)
+        if not self.holds(path):
+            raise self._altered(path)
+        return path
+
     def put_document(self, folder: str, content: bytes) -> str:
         return self.write(f"{folder}/{sha256(content)}.json", content)
 
@@ -180,6 +216,20 @@ class Files:
     def _intact(self, path: str) -> bytes | None:
         content = self.peek(path)
         return content if content is not None and digest_of(path) == sha256(content) else None
+
+    def _large_and_intact(self, path: str) -> Path | None:
+        """It is hashed again only if it has been touched since it was last found intact."""
+        if not isinstance(self._volume, Folder):
+            return None
+        file = self._volume.root / path
+        with suppress(OSError):  # an ordinary read then says what is wrong
+            if file.stat().st_size < _LARGE_BYTES:
+                return None
+            stamp = _stamp(file)
+            if self._checked.get(path) == stamp or _file_sha256(file) == digest_of(path):
+                self._checked[path] = stamp
+                return file
+        return None
 
     def _after_erasure(self, path: str) -> bytes:
         """The redacted copy that an erasure left in a file's place."""

@@ -3,7 +3,9 @@
 import io
 import json
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
 
 from insurance_assets.store.files import Files
 
@@ -13,22 +15,50 @@ if TYPE_CHECKING:
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NUMBER = r"^[+-]?[0-9]+(\.[0-9]+)?$"
 
+LARGE_ROWS = 1_000_000
+"""From here on a table is written straight to the disk, and can be read a column at a time."""
+
 
 def to_parquet(table: "pl.DataFrame") -> bytes:
     """Equal tables give equal bytes, however they were chunked in memory."""
-    buffer = io.BytesIO()
-    table.rechunk().write_parquet(
-        buffer, compression="zstd", compression_level=1, row_group_size=2**18, statistics=False
-    )
+    _write(table.clone(), buffer := io.BytesIO())
     return buffer.getvalue()
 
 
-def from_parquet(content: bytes) -> "pl.DataFrame":
+def _write(table: "pl.DataFrame", file: BinaryIO) -> None:
+    for place in range(table.width):  # in place, so that the table is never in memory twice
+        table.replace_column(place, table.to_series(place).rechunk())
+    # No minimum or maximum: they would be some person's values.
+    counts = {"null_count": True, "min": False, "max": False, "distinct_count": False}
+    table.write_parquet(
+        file, compression="zstd", compression_level=1, row_group_size=2**18, statistics=counts
+    )
+
+
+def from_parquet(source: bytes | Path) -> "pl.DataFrame":
     import polars as pl
 
-    table = pl.read_parquet(content)
+    table = _scan(source).collect()
     # A column at a time, so that a large table is never in memory twice.
     return pl.DataFrame([table.drop_in_place(name).rechunk() for name in table.columns])
+
+
+def _scan(source: bytes | Path) -> "pl.LazyFrame":
+    import polars as pl
+
+    return pl.scan_parquet(source, glob=False, hive_partitioning=False)
+
+
+def _stated_nulls(source: bytes | Path, columns: int) -> list[int] | None:
+    """Each column's empty cells, if the file's footer gives them all."""
+    import pyarrow.parquet as pq
+
+    footer = pq.read_metadata(io.BytesIO(source) if isinstance(source, bytes) else source)
+    groups = [footer.row_group(k) for k in range(footer.num_row_groups)]
+    stated = [[group.column(j).statistics for group in groups] for j in range(footer.num_columns)]
+    if len(stated) != columns or not all(s and s.has_null_count for own in stated for s in own):
+        return None
+    return [sum(s.null_count for s in own) for own in stated]
 
 
 def to_csv(table: "pl.DataFrame") -> str:
@@ -64,7 +94,7 @@ def defused(table: "pl.DataFrame") -> "pl.DataFrame":
 
 
 class Tables:
-    """Reads tables. Those that one step after another takes as input are decoded only once.
+    """Writes and reads tables. Those that one step after another takes in are decoded only once.
 
     A table is kept only by being read, so a step sees the same frame whichever process runs it.
     """
@@ -72,6 +102,12 @@ class Tables:
     def __init__(self, files: Files) -> None:
         self._files = files
         self._kept: dict[str, pl.DataFrame | None] = {}
+
+    def put(self, table: "pl.DataFrame") -> str:
+        """Store a table. Returns its path."""
+        if table.height < LARGE_ROWS:
+            return self._files.put(to_parquet(table), ".parquet")
+        return self._files.put_large(partial(_write, table), ".parquet")
 
     def keep(self, paths: Iterable[str]) -> None:
         """Keep these tables once they are read, and let go of all others."""
@@ -81,31 +117,32 @@ class Tables:
         kept = self._kept
         table = kept.get(path)
         if table is None:
-            table = from_parquet(self._files.read(path))
+            table = from_parquet(self._files.source(path))
         if path in kept:
             kept[path] = table
         return table.clone()
 
-    def columns(self, path: str) -> list[str]:
-        import polars as pl
+    def scan(self, path: str) -> "pl.LazyFrame":
+        return _scan(self._files.source(path))
 
-        return list(pl.read_parquet_schema(self._files.read(path)))
+    def columns(self, path: str) -> list[str]:
+        return self.scan(path).collect_schema().names()
 
     def profile(self, path: str) -> "pl.DataFrame":
         """Each column's type and number of empty cells, which show nothing of any one row."""
         import polars as pl
 
-        table = pl.scan_parquet(self._files.read(path))
+        table = _scan(source := self._files.source(path))
         schema = table.collect_schema()
+        is_flat = not any(dtype.is_nested() for dtype in schema.dtypes())
+        stated = _stated_nulls(source, len(schema)) if is_flat else None
         return pl.DataFrame(
             {
                 "column": schema.names(),
                 "type": [str(dtype.base_type()) for dtype in schema.dtypes()],
-                "empty": table.null_count().collect(engine="streaming").row(0),
+                "empty": stated or table.null_count().collect(engine="streaming").row(0),
             }
         )
 
     def head(self, path: str, rows: int) -> "pl.DataFrame":
-        import polars as pl
-
-        return pl.scan_parquet(self._files.read(path)).head(rows).collect()
+        return self.scan(path).head(rows).collect()

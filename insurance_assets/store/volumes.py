@@ -2,10 +2,10 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Protocol
+from typing import BinaryIO, Protocol
 
 from insurance_assets.errors import BookError
 
@@ -35,20 +35,26 @@ class Folder:
         return (self.root / path).read_bytes()
 
     def create(self, path: str, content: bytes) -> None:
-        target = self.root / path
-        if target.exists():
+        if (self.root / path).exists():
             raise FileExistsError(path)
-        with self._draft(content) as draft:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                os.link(draft, target)  # unlike a rename, refuses a name that is taken
-            except FileExistsError:
-                raise
-            except OSError:  # a file system without hard links
-                draft.rename(target)
+        with self.draft(lambda file: file.write(content)) as draft:
+            self.publish(draft, path)
+
+    def publish(self, draft: Path, path: str) -> None:
+        """Give a draft its name. Raises FileExistsError if the name is taken."""
+        target = self.root / path
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            os.link(draft, target)  # unlike a rename, refuses a name that is taken
+        except FileExistsError:
+            raise
+        except OSError:  # a file system without hard links
+            if target.exists():
+                raise FileExistsError(path) from None
+            draft.rename(target)
 
     def replace(self, path: str, content: bytes) -> None:
-        with self._draft(content) as draft:
+        with self.draft(lambda file: file.write(content)) as draft:
             draft.replace(self.root / path)
 
     def remove(self, path: str) -> None:
@@ -66,12 +72,13 @@ class Folder:
         return sorted(found)
 
     @contextmanager
-    def _draft(self, content: bytes) -> Iterator[Path]:
+    def draft(self, write: Callable[[BinaryIO], object]) -> Iterator[Path]:
+        """A whole file that has no name in the store yet, and is removed afterwards."""
         draft = self.root / "tmp" / uuid.uuid4().hex
         draft.parent.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open("xb") as file:
-                file.write(content)
+                write(file)
                 file.flush()
                 os.fsync(file.fileno())
             yield draft

@@ -41,12 +41,14 @@ class Coded:
     covered: Mapping[str, np.ndarray]
     unseen: pl.DataFrame
 
-    def __getitem__(self, rows: slice) -> "Coded":
+    def __getitem__(self, rows: slice | np.ndarray) -> "Coded":
+        """A run of rows, or those that a mask marks."""
         values, covered = (
             {name: column[rows] for name, column in part.items()}
             for part in (self.values, self.covered)
         )
-        return Coded(len(range(self.rows)[rows]), values, covered, self.unseen)
+        count = len(range(self.rows)[rows]) if isinstance(rows, slice) else int(rows.sum())
+        return Coded(count, values, covered, self.unseen)
 
 
 def code(tariff: Contents, risks: pl.DataFrame) -> Coded:

@@ -77,12 +77,18 @@ def _with_every_column(sheet: Sheet, request: Request) -> Sheet:
         column = sheet.cells.get_column(name, default=None)
         if column is None:
             column = pl.Series(name, dtype=pl.String).extend_constant(None, len(sheet.rows))
-        if column.dtype == pl.String:
-            long = (column.str.len_bytes() > limits.MAX_CELL_BYTES).arg_true()
-            if len(long):
-                raise limits.long_cell(f"{name!r} in row {sheet.rows[long[0]]} of {sheet.name}")
+        if len(long := _too_long(column)):
+            raise limits.long_cell(f"{name!r} in row {sheet.rows[long[0]]} of {sheet.name}")
         columns.append(column)
     return replace(sheet, cells=pl.DataFrame(columns))
+
+
+def _too_long(column: pl.Series) -> Sequence[int] | pl.Series:
+    if isinstance(column.dtype, pl.Enum) and len(_too_long(column.dtype.categories)):
+        column = words.as_text(column)
+    if column.dtype != pl.String:
+        return ()
+    return (column.str.len_bytes() > limits.MAX_CELL_BYTES).arg_true()
 
 
 def held_kind(columns: Sequence[pl.Series], dialect: Dialect) -> Kind:

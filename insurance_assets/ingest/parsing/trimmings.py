@@ -83,6 +83,8 @@ def empty_rows(sheet: Sheet) -> np.ndarray:
         blank = cells.is_null()
         if cells.dtype == pl.String:
             blank |= cells.str.strip_chars() == ""
+        elif isinstance(cells.dtype, pl.Enum):
+            blank |= by_distinct(cells, lambda values: values.str.strip_chars() == "")
         positions = blank.arg_true() if positions is None else positions.filter(blank)
         if positions.is_empty():
             break
@@ -91,7 +93,7 @@ def empty_rows(sheet: Sheet) -> np.ndarray:
 
 
 def _cost_of_looking(column: pl.Series) -> tuple[bool, int]:
-    return column.dtype == pl.String, column.null_count()
+    return column.dtype in (pl.String, pl.Enum), column.null_count()
 
 
 def repeated_headers(sheet: Sheet, problems: pl.Series) -> np.ndarray:
@@ -162,7 +164,7 @@ def _at_the_foot(
             says_total(column[position : position + 1])[0]
             and (column == column[position]).sum() == 1
             for column in raw
-            if column.dtype == pl.String
+            if column.dtype in (pl.String, pl.Enum)
         )
         gaps = any(column[position] is None for column in typed)
         sums = sum(_is_sum_above(column, position) for column in numbers)

@@ -33,6 +33,7 @@ _LARGEST_EXACT = 2.0**53  # the last whole number that a 64-bit float is sure to
 _LARGEST_EXACT_32 = 2.0**24
 _SLOTS = 1 << 18  # a table of 1 MiB, which stays in the processor's cache
 _EARLY_ROWS = 10_000  # most columns show all their values by then, which saves a pass over the rest
+_IDS_AT_ONCE = 1 << 20  # so that their characters are never all in memory again
 _PLAIN_ID = f"{string.ascii_letters}{string.digits}_-/#:".encode()
 
 
@@ -62,6 +63,13 @@ def distinct(column: pl.Series) -> tuple[pl.Series, pl.Series]:
     """A column's distinct values as sorted text, and each row's position among them."""
     if isinstance(column.dtype, pl.Enum):
         return column.dtype.categories, column.to_physical()
+    if column.dtype.is_integer() or column.dtype == pl.Categorical:  # each is spelt only once
+        seen = column.unique().drop_nulls()
+        seen, places = seen.gather(as_text(seen).arg_sort()), pl.Series(range(len(seen)))
+        codes = column.to_physical().replace_strict(
+            seen.to_physical(), places, default=None, return_dtype=pl.UInt32
+        )
+        return as_text(seen), codes
     text = as_text(column)
     values = text.head(_EARLY_ROWS).drop_nulls().unique().sort()
     codes = _positions(text, values)
@@ -149,7 +157,8 @@ def read_ids(column: pl.Series, dialect: Dialect) -> pl.Series:
             )
     text = as_text(column)
     # One pass over all the characters is several times quicker than a pattern on each id.
-    unusual = text.str.join("").cast(pl.Binary)[0].translate(None, _PLAIN_ID)
+    runs = (text.slice(first, _IDS_AT_ONCE) for first in range(0, len(text), _IDS_AT_ONCE))
+    unusual = any(run.str.join("").cast(pl.Binary)[0].translate(None, _PLAIN_ID) for run in runs)
     if not unusual and not text.is_in(missing_spellings(dialect)).any():
         return text
     # ="007" is how an export stops a spreadsheet from dropping the zeros.

@@ -12,7 +12,13 @@ import pyarrow.compute as pc
 from insurance_assets.errors import BookError, DataError
 from insurance_assets.ingest import limits
 from insurance_assets.ingest.header import distinct_names, match_columns
-from insurance_assets.ingest.sheet import Request, Sheet, row_numbers
+from insurance_assets.ingest.parsing.words import as_text, distinct
+from insurance_assets.ingest.sheet import Kind, Request, Sheet, row_numbers
+
+_EXACT = 1e15  # a whole number under this is the same as a float, and is written the same
+# What a typed cell takes, and a row's number, file and problem.
+_BYTES: dict[Kind, int] = {"text": 2, "flag": 4, "date": 4, "id": 16, "number": 8, "either": 8}
+_UNTYPED_BYTES, _ROW_BYTES = 24, 16
 
 
 def wanted_columns(header: Sequence[str], request: Request, name: str) -> list[int]:
@@ -29,21 +35,55 @@ def table_sheet(
     stated_rows: int | None = None,
 ) -> Sheet:
     """A sheet from a table that can give its columns one at a time, by position."""
-    columns = {i: column(i) for i in wanted_columns(header, request, name)}
-    heights = {len(series) for series in columns.values()}
-    if len(heights | {stated_rows} - {None}) > 1:
-        raise DataError(f"{name} is damaged: it does not hold the rows it states. Copy it again.")
     positions, names = match_columns(header, request, name), distinct_names(header)
-    (height,) = heights
-    everything = (series.alias(names[i]) for i, series in columns.items())
+    labels = {i for key, i in positions.items() if request.columns[key] == "text"}
+    cells, whole, heights = {}, {}, {stated_rows} - {None}
+    # Labels are far larger as read than as kept, so they come while little else is held.
+    for i in sorted(wanted_columns(header, request, name), key=lambda i: i not in labels):
+        series = column(i)
+        heights.add(len(series))
+        for key in (key for key, position in positions.items() if position == i):
+            cells[key] = _compact(series.alias(key), request.columns[key])
+        if request.every_column:
+            whole[i] = series.alias(names[i])
+        del series
+    height, *others = heights
+    if height is None or others:
+        raise DataError(f"{name} is damaged: it does not hold the rows it states. Copy it again.")
     return Sheet(
         name,
-        cells=pl.DataFrame([columns[i].alias(key) for key, i in positions.items()]),
+        cells=pl.DataFrame([cells[key] for key in positions]),
         rows=row_numbers(1, height),
         header=names,
         lines=height,
-        whole=pl.DataFrame(list(everything)) if request.every_column else None,
+        whole=pl.DataFrame([whole[i] for i in sorted(whole)]) if request.every_column else None,
     )
+
+
+def _compact(cells: pl.Series, kind: Kind) -> pl.Series:
+    """The same values in the type that they will be given, so that both are not held at once."""
+    is_whole = cells.dtype.is_integer()
+    if kind == "text" and (is_whole or cells.dtype in (pl.String, pl.Categorical)):
+        values, codes = distinct(cells)
+        return values.cast(pl.Enum(values)).gather(codes).alias(cells.name)
+    if kind == "id" and is_whole:
+        return as_text(cells)
+    if kind in ("number", "either") and is_whole:
+        ends = pl.Series([cells.min(), cells.max()], dtype=cells.dtype).cast(pl.Float64)
+        return cells.cast(pl.Float64) if (ends.abs() < _EXACT).all() else cells
+    return cells
+
+
+def _row_bytes(schema: pa.Schema, request: Request, name: str) -> int | None:
+    """What a row takes once it is typed. Numbers that are stored as text take more on the way."""
+    if request.every_column:
+        return None
+    total = _ROW_BYTES
+    for key, position in match_columns(schema.names, request, name).items():
+        kind = request.columns[key]
+        is_typed = kind in ("text", "id") or pa.types.is_primitive(schema.types[position])
+        total += _BYTES.get(kind, _UNTYPED_BYTES) if is_typed else _UNTYPED_BYTES
+    return total
 
 
 def from_arrow(column: Any) -> pl.Series:
@@ -74,7 +114,8 @@ def read_parquet(data: bytes, file: str, request: Request) -> Sheet:
         )
         header, facts = parquet.schema_arrow.names, parquet.metadata
         wanted = {header[i] for i in wanted_columns(header, request, file)}
-        limits.require_cells(facts.num_rows, len(wanted), file)
+        row_bytes = _row_bytes(parquet.schema_arrow, request, file)
+        limits.require_cells(facts.num_rows, len(wanted), file, row_bytes)
         groups = map(facts.row_group, range(facts.num_row_groups))
         every = (group.column(i) for group in groups for i in range(facts.num_columns))
         chunks = [chunk for chunk in every if chunk.path_in_schema in wanted]
@@ -82,6 +123,7 @@ def read_parquet(data: bytes, file: str, request: Request) -> Sheet:
         _require_short_texts(data, chunks, file)
 
         def column(position: int) -> pl.Series:
+            pa.default_memory_pool().release_unused()  # what the last column was read through
             cells = parquet.read([header[position]]).column(header[position])
             cells.validate(full=True)
             return from_arrow(cells)

@@ -9,12 +9,13 @@ def perils(results: Results) -> list[Row]:
     """A row for each: its years of cover, its claims and its mean price."""
     figure = results.measure.replace(" ", "_") if results.models else ""
     return [
-        results.table("experience")
+        results.scan("experience")
+        .select("exposure", f"covered.{peril}", f"claim_count.{peril}")
         .select(
             peril=pl.lit(peril),
             exposure=pl.col("exposure").filter(pl.col(f"covered.{peril}")).sum(),
             claims=pl.col(f"claim_count.{peril}").sum(),
-            price=results.table("prices")[f"{figure}.{peril}"].mean(),
+            price=results.scan("prices")[f"{figure}.{peril}"].mean(),
         )
         .row(0, named=True)
         for peril in results.book.perils

@@ -104,10 +104,10 @@ def _overleaf(headings: list[str]) -> str:
 
 
 def _scope(results: Results) -> list[str]:
-    book, experience = results.book, results.table("experience")
+    book, experience = results.book, results.scan("experience")
     scope = ["The book gives no dates, so the period is not known."]
     if "date" in experience.columns and experience["date"].count():
-        first, last = experience.select(pl.min("date"), last=pl.max("date")).row(0)
+        first, last = experience.select("date").select(pl.min("date"), last=pl.max("date")).row(0)
         rows = "Quotes" if book.has_selection else "Policies"
         scope = [f"{rows} from {day(first)} to {day(last)}."]
     if book.has_amounts:

@@ -10,6 +10,7 @@ from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
 from insurance_assets.prepare.derive import holds
 from insurance_assets.prepare.labels import find_labels
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.prepare.ledger import Ledger
 from insurance_assets.prepare.levels import Coding, encode, encode_labels
 from insurance_assets.prepare.warning_signs import unknown_codes
@@ -107,33 +108,38 @@ def _compute(inputs: Inputs) -> Output:
     coding = Coding(
         *(inputs.table("factor_levels", detail) for detail in (None, "bins", "members"))
     )
+    # The order keeps the peak of memory low: the steps that need the most room come first.
+    finding, notes = _no_codes(book, ledger.quotes), _notes(book, ledger)
+    coded, carried = encode(ledger.quotes, coding), _carried(book)
+    read = ledger.quotes.select(*carried.values())
     table = pl.DataFrame(
         [
-            *ledger.table.select(list(outcome_columns(book))),
-            *(_carry(here, ledger.quotes[there]) for here, there in _carried(book).items()),
+            *ledger.table.select(*outcome_columns(book)),
+            *(_carry(here, read[there]) for here, there in carried.items()),
             *(pl.Series(n, holds(ledger.quotes, sql)) for n, sql in _conditions(book).items()),
-            *encode(ledger.quotes, coding),
+            *coded,
         ]
+    )
+    exposure, count, amount = (
+        float(table[name].to_numpy().sum()) for name in ("exposure", "claim_count", "claim_amount")
     )
     return Output(
         table,
         details={"claims": inputs.table("ledger", "claims").drop(_PLACES)},
         headlines={
             "quotes": table.height,
-            "policies": int(ledger.bound.sum()),
-            "exposure": float(ledger.exposure.sum()),
-            "claim_count": float(ledger.claim_count.sum())
-            if book.has_counts or not book.has_amounts
-            else None,
-            "claim_amount": float(ledger.claim_amount.sum()),
-            "holdout_share": float(ledger.split.holdout.mean()),
+            "policies": int(table["bound"].sum()),
+            "exposure": exposure,
+            "claim_count": count if book.has_counts or not book.has_amounts else None,
+            "claim_amount": amount,
+            "holdout_share": int(table["holdout"].sum()) / table.height,
         },
-        findings=[_no_codes(book, ledger.quotes)],
-        notes=_notes(book, ledger),
+        findings=[finding],
+        notes=notes,
     )
 
 
-def _no_codes(book: Book, quotes: pl.DataFrame) -> Finding:
+def _no_codes(book: Book, quotes: LazyTable) -> Finding:
     """A range says which values are real, so a factor that has one is not questioned."""
     sentences = [
         f"{name} is {value:.15g} on {count:,} quotes, which looks like a code for unknown and is "
@@ -151,33 +157,34 @@ def _carry(name: str, column: pl.Series) -> pl.Series:
     if name.startswith("id.") or name in ("risk", "review"):
         column = as_text(column)
     elif name.startswith(("instrument.", "covariate.")) and column.dtype != pl.Float64:
-        labels = find_labels(column, np.ones(len(column)))
+        labels = find_labels(column)
         column = encode_labels(column, labels.levels, labels.members)
     return column.alias(name)
 
 
 def _notes(book: Book, ledger: Ledger) -> list[str]:
-    notes, placed = [], ledger.split
-    if book.has_selection and ledger.bound.all():
+    notes, bound = [], ledger.table["bound"]
+    cluster, holdout = (ledger.table[name].to_numpy() for name in ("cluster", "holdout"))
+    if book.has_selection and bound.all():
         notes.append("Every quote binds, so there is no selection to correct for.")
     if book.responses and not (book.quotes.exposure or book.quotes.end):
         notes.append("The book names no exposure column, so each policy counts as one year.")
     count = None if book.claims else book.quotes.claim_count
-    if count and (blank := ledger.quotes[count].filter(ledger.bound).null_count()):
+    if count and (blank := ledger.quotes[count].filter(bound).null_count()):
         notes.append(f"{blank:,} policies have no value in {count!r}, which is read as no claims.")
-    sizes = np.bincount(placed.cluster)
+    sizes = np.bincount(cluster)
     if book.quotes.customer and sizes.max() > max(100, _LARGEST_CUSTOMER * sizes.sum()):
-        first = int((placed.cluster == sizes.argmax()).argmax())
+        first = int((cluster == sizes.argmax()).argmax())
         customer = ledger.quotes[book.quotes.customer][first]
         notes.append(
             f"The customer {customer!r} has {sizes.max():,} of the quotes. If that is "
             "a placeholder, list it in missing under [quotes]."
         )
-    if book.has_holdout and not placed.holdout.any():
+    if book.has_holdout and not holdout.any():
         notes.append("No quote falls in the hold-out, so there is nothing to validate on.")
     if book.has_holdout and (start := book.models.holdout_from) and book.quotes.dated_by:
         later = (ledger.quotes[book.quotes.dated_by] >= start).to_numpy()
-        if stayed := int((later & ~placed.holdout).sum()):
+        if stayed := int((later & ~holdout).sum()):
             notes.append(
                 f"{stayed:,} quotes dated from {start} are fitted on, because their customers "
                 "were first quoted earlier and a customer stays on one side of the hold-out."

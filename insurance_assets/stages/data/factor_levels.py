@@ -11,7 +11,9 @@ from insurance_assets.ingest.parsing.words import distinct, key
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
 from insurance_assets.prepare.factors import Reference, Training, fit_factor, require_few_terms
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.prepare.neighbourhood import parents_of, sites_of
+from insurance_assets.progress import progress
 from insurance_assets.stages.data.ledger import load_ledger
 
 LEVELS_SEEN = Check("levels_in_training", "Every level has training data in two folds or more.")
@@ -96,21 +98,22 @@ def _compute(inputs: Inputs) -> Output:
     references = _references(inputs, settings)
     fitted = {
         name: fit_factor(name, factor, training, references.get(name), fine=name in fine)
-        for name, factor in book.factors.items()
+        for name, factor in progress(book.factors.items(), "factor")
     }
     table = pl.concat(f.coding.levels for f in fitted.values())
     members = pl.concat(f.coding.members for f in fitted.values())
     thin = pl.concat(f.thin for f in fitted.values())
     terms = require_few_terms(table, book)
 
-    quotes = training.ledger.quotes
+    quotes = training.quotes
     notes = _member_notes(members, quotes)
     rows: dict[str, list[tuple]] = {"overrides": [], "parents": [], "sites": []}
     for name, factor in book.factors.items():
         rows["overrides"] += [(name, *given) for given in fitted[name].overrides.items()]
         if factor.companions:
             find, detail = (parents_of, "parents") if factor.within else (sites_of, "sites")
-            found, remarks = find(quotes, name, factor.companions, fitted[name].coding)
+            own = quotes.select(name, *factor.companions)
+            found, remarks = find(own, name, factor.companions, fitted[name].coding)
             rows[detail] += found.select(pl.lit(name), pl.all()).rows()
             notes += remarks
     if single := [name for name, f in fitted.items() if f.coding.levels.height == 1]:
@@ -156,7 +159,7 @@ def _references(inputs: Inputs, settings: dict[str, str]) -> dict[str, Reference
     }
 
 
-def _member_notes(members: pl.DataFrame, quotes: pl.DataFrame) -> list[str]:
+def _member_notes(members: pl.DataFrame, quotes: LazyTable) -> list[str]:
     notes = []
     for (factor, reason), rows in members.group_by("factor", "reason", maintain_order=True):
         if reason == "rare":

@@ -34,15 +34,15 @@ def stages(book: Book) -> list[Stage]:
 
 
 def _compute(inputs: Inputs) -> Output:
-    experience = inputs.table("experience")
-    on_risk = experience["bound"] & (experience["exposure"] > 0)
-    policies = experience.select("exposure", "claim_count", "claim_amount").filter(on_risk)
+    quotes = inputs.scan("experience")
+    on_risk = quotes.filter(quotes["bound"] & (quotes["exposure"] > 0))
+    policies = on_risk.select("exposure", "claim_count", "claim_amount")
     has_claim = (policies["claim_count"] > 0) | (policies["claim_amount"] > 0)
     outcome = has_claim.fill_null(False).to_numpy(), policies["exposure"].to_numpy()
     rows = []
     for name, factor in inputs.book.factors.items():
         # A number's fine bins keep apart what its bands may have merged.
-        levels = experience[f"{'bin' if factor.is_numeric else 'factor'}.{name}"].filter(on_risk)
+        levels = on_risk[f"{'bin' if factor.is_numeric else 'factor'}.{name}"]
         codes = (levels.to_physical().cast(pl.Int64) + 1).fill_null(0).to_numpy()
         rows.append((name, gives_claims_away(codes, *outcome) or rules_claims_out(codes, *outcome)))
     suspects = [f"{name} ({sign})" for name, sign in rows if sign]

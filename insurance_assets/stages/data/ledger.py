@@ -1,5 +1,6 @@
 """Each kept quote's exposure, claims and fold, worked out once for the stages that follow."""
 
+import numpy as np
 import pandera.polars as pa
 import polars as pl
 
@@ -77,9 +78,12 @@ def stages(book: Book) -> list[Stage]:
 
 def load_ledger(inputs: Inputs) -> Ledger:
     """The stored ledger with its quotes, for a stage whose inputs are `quotes` and `ledger`."""
-    quotes, table = inputs.table("quotes"), inputs.table("ledger")
-    quotes = prepared(inputs.book, quotes)
-    return Ledger(quotes if quotes.height == table.height else quotes[table["position"]], table)
+    quotes, table = prepared(inputs.book, inputs.scan("quotes")), inputs.scan("ledger")
+    if quotes.height == table.height:
+        return Ledger(quotes, table)
+    kept = np.zeros(quotes.height, bool)
+    kept[table["position"].to_numpy()] = True
+    return Ledger(quotes.filter(kept), table)
 
 
 def from_quotes(book: Book, *names: str | None) -> list[tuple[str, str]]:

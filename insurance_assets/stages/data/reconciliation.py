@@ -113,14 +113,10 @@ def _compute(inputs: Inputs) -> Output:
 
 def _lines(inputs: Inputs, peril: str | None) -> pl.DataFrame:
     """The last line is summed from the stored table, not carried down from the lines above it."""
-    rows, suffix = inputs.table("experience"), f".{peril}" if peril else ""
-    rows = rows.select(
-        "exposure",
-        claim_count=f"claim_count{suffix}",
-        claim_amount=f"claim_amount{suffix}",
-        covered=f"covered{suffix}" if peril else pl.lit(True),
-    ).filter("covered")
-    totals = {name: float(rows[name].to_numpy().sum()) for name in MEASURES[1:]}
+    rows, suffix = inputs.scan("experience"), f".{peril}" if peril else ""
+    rows = rows.filter(rows[f"covered{suffix}"]) if peril else rows
+    names = {name: name if name == "exposure" else name + suffix for name in MEASURES[1:]}
+    totals = {name: float(rows[column].to_numpy().sum()) for name, column in names.items()}
     steps = inputs.table("ledger", "steps").filter(pl.col("peril").eq_missing(peril)).drop("peril")
     lines = pl.concat(
         [
@@ -211,13 +207,13 @@ def _one_row_each(header: pl.DataFrame) -> Finding:
 def _mature(inputs: Inputs) -> Finding:
     section, earned_to = inputs.book.claims, inputs.headlines("ledger")["earned_to"]
     assert section is not None
-    ledger, claims, movements = (inputs.table("ledger", d) for d in (None, "claims", "movements"))
+    claims, movements = (inputs.table("ledger", detail) for detail in ("claims", "movements"))
     last = date.fromisoformat(earned_to) if earned_to else movements["booked"].max()
     has_delays = bool(section.occurred and len(section.dates) > 1)
     worst, sentences = 0.0, []
     for peril in _undeveloped(inputs.book) if isinstance(last, date) else ():
         assert isinstance(last, date)
-        runoff = Runoff.of(peril, last, ledger, claims, movements)
+        runoff = Runoff.of(peril, last, inputs.scan("ledger"), claims, movements)
         missing, signs = immaturity(runoff, has_delays=has_delays)
         worst = max(worst, abs(missing))
         if abs(missing) > MATERIAL:

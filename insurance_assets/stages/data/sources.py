@@ -72,7 +72,7 @@ def source_keys(book: Book) -> tuple[SourceName, ...]:
 def load_sources(inputs: Inputs) -> Sources:
     """The stored quotes and claims, as they stood at the run's as-of date."""
     claims = inputs.table("claims") if inputs.book.claims else None
-    return Sources.at(inputs.book, inputs.table("quotes"), claims, inputs.as_of)
+    return Sources.at(inputs.book, inputs.scan("quotes"), claims, inputs.as_of)
 
 
 def levels_column(description: str, *, nullable: bool = False) -> pa.Column:

@@ -134,7 +134,7 @@ def _compute(inputs: Inputs) -> Output:
 
 def _runoff(inputs: Inputs, peril: str | None, as_at: date) -> Runoff:
     ledger, claims, section = (
-        inputs.table("ledger"),
+        inputs.scan("ledger"),
         inputs.table("ledger", "claims"),
         inputs.book.claims,
     )

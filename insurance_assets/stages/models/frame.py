@@ -119,8 +119,8 @@ def _market_weight(
     cells = [f"factor.{name}" for name, factor in spec.factors.items() if factor.control]
     if not cells or portfolio.quotes["bound"].all():
         return []
-    market = portfolio.quotes.select(*cells, "holdout").filter(in_market(portfolio.quotes))
-    quotes = market.filter(~pl.col("holdout")).group_by(cells).len("quotes")
+    market = portfolio.quotes.filter(in_market(portfolio.quotes))
+    quotes = market.filter(~market["holdout"]).select(*cells).group_by(cells).len("quotes")
     years = covered.group_by(cells).agg(
         years=(pl.col("exposure") * pl.col("sampling_weight")).sum()
     )

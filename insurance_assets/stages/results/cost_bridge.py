@@ -10,7 +10,7 @@ import polars as pl
 from insurance_assets.book import Book
 from insurance_assets.modelling.spec import SETTINGS, ModelSpec, specs
 from insurance_assets.pipeline import columns as col
-from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.keys import looked_up, matched
 from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
 
 SCHEMA = pa.DataFrameSchema(
@@ -81,14 +81,14 @@ def _compute(inputs: Inputs) -> Output:
 
 def _bridge(inputs: Inputs, spec: ModelSpec) -> dict[str, float]:
     """Down to the cost that was fitted, from the claims; from there on, from the prices."""
-    ledger = inputs.table("ledger")
-    policies = ledger.select(
-        "row",
-        "exposure",
-        capped=spec.column("claim_amount"),
-        excess=spec.column("claim_excess"),
-        price=matched(inputs.table("prices"), ledger["row"])[spec.column("pure_premium")],
-    ).filter(pl.col("exposure") > 0)
+    ledger, price = inputs.scan("ledger"), spec.column("pure_premium")
+    on_risk = ledger.filter(ledger["exposure"] > 0)
+    policies = on_risk.select("row", "exposure")
+    policies = policies.with_columns(
+        capped=on_risk[spec.column("claim_amount")],
+        excess=on_risk[spec.column("claim_excess")],
+        price=looked_up(inputs.scan("prices"), policies["row"], price)[price],
+    )
     balance = inputs.table(spec.asset("tariff"), "balance")
     fitted = balance.hstack(matched(policies, balance["row"]).drop("row"))
 

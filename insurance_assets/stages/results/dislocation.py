@@ -7,7 +7,7 @@ import polars as pl
 from insurance_assets.book import Book
 from insurance_assets.book.premium import current_premium
 from insurance_assets.pipeline import columns
-from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.keys import looked_up
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
 from insurance_assets.stages.data.ledger import load_ledger
 from insurance_assets.tariff.parts import cost_from
@@ -64,17 +64,13 @@ def stages(book: Book) -> list[Stage]:
 
 def _compute(inputs: Inputs) -> Output:
     book, ledger = inputs.book, load_ledger(inputs)
-    name, rows = str(current_premium(book)), ledger.table["row"]
+    name, bound = str(current_premium(book)), ledger.table["bound"]
     rated = [n for n, f in book.factors.items() if not f.control and f.kind != "credibility"]
-    experience = matched(inputs.table("experience"), rows)
-    wanted = ["bound", "exposure", *["date"] * ("date" in experience.columns)]
-    sold = (
-        experience.select(*wanted, *(pl.selectors.by_name(f"factor.{n}") for n in rated))
-        .with_columns(
-            current=ledger.quotes[name].cast(pl.Float64),
-            proposed=matched(inputs.table("prices"), rows)["premium"],
-        )
-        .filter("bound")
+    experience, rows = inputs.scan("experience"), ledger.table["row"].filter(bound)
+    wanted = ["exposure", *["date"] * ("date" in experience.columns)]
+    sold = looked_up(experience, rows, *wanted, *(f"factor.{n}" for n in rated)).with_columns(
+        current=ledger.quotes[name].filter(bound).cast(pl.Float64),
+        proposed=looked_up(inputs.scan("prices"), rows, "premium")["premium"],
     )
     policies = sold.filter(pl.col("current") > 0).with_columns(
         change=(pl.col("proposed") / pl.col("current") - 1).round(_DECIMALS)
@@ -96,7 +92,7 @@ def _compute(inputs: Inputs) -> Output:
         notes += [*_if_for_the_term(policies, name), *_if_rates_moved(policies)]
         if (
             book.premium.basis == "market"
-            and "buyers_pure_premium" in inputs.table("prices").columns
+            and "buyers_pure_premium" in inputs.scan("prices").columns
         ):
             notes.append(
                 "The proposed premium is built on the market's cost, which is not what these "

@@ -12,6 +12,7 @@ from insurance_assets.book.history import development_of, peril_names, trend_of
 from insurance_assets.errors import BookError, DataError
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.prepare.ledger import Ledger
 from insurance_assets.prepare.runoff import Runoff
 from insurance_assets.review.months import Daily
@@ -99,13 +100,13 @@ def _compute(inputs: Inputs) -> Output:
         return nothing("the approved run does not show where its data ended.")
     if data_to <= fitted_to:
         return nothing(f"there is no business after {fitted_to}, where the approved run's ended.")
-    cover = _cover(book, ledger)
-    on_risk = (cover["exposure"] > 0) & cover["start"].is_not_null()
+    dated = _cover(book, ledger)
+    on_risk = np.flatnonzero((dated["exposure"] > 0) & dated["start"].is_not_null())
     try:
-        prices = read_tariff(run).score(ledger.quotes.filter(on_risk), unseen="base")
+        prices = read_tariff(run).score(ledger.quotes.take(on_risk), unseen="base")
     except (BookError, DataError) as error:
         return nothing(f"the approved tariff cannot price today's quotes. {error}")
-    cover = cover.filter(on_risk)
+    cover = dated.take(on_risk)
 
     then, tables, findings = stored_book(run.start.settings), [empty], []
     perils = peril_names(book)
@@ -153,7 +154,7 @@ def _has_dated_claims(book: Book) -> bool:
 
 def _last_day(inputs: Inputs, ledger: Ledger) -> date:
     """The last day that the data speaks of. An as-of date may be later than the extract."""
-    book, seen = inputs.book, ledger.quotes.select(inputs.book.quotes.dated_by)
+    book, seen = inputs.book, ledger.quotes.select(str(inputs.book.quotes.dated_by))
     if _has_dated_claims(book) and (moves := inputs.table("ledger", "movements")).height:
         seen = moves.select("occurred", "reported", "booked")
     last = seen.select(pl.max_horizontal(pl.all().max())).item() or date.min
@@ -176,12 +177,12 @@ def _fitted_to(inputs: Inputs) -> date | None:
     return as_of
 
 
-def _cover(book: Book, ledger: Ledger) -> pl.DataFrame:
+def _cover(book: Book, ledger: Ledger) -> LazyTable:
     """Undated claims belong to the day on which their policy began, so its cover is put there."""
     if _has_dated_claims(book):
         return ledger.table
-    start = ledger.quotes.select(book.quotes.dated_by).to_series()
-    return ledger.table.with_columns(start=start, end=start)
+    start = ledger.quotes[str(book.quotes.dated_by)]
+    return ledger.table.with_columns([start.alias("start"), start.alias("end")])
 
 
 def _claims(

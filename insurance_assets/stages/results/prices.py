@@ -10,9 +10,12 @@ from insurance_assets.modelling.balance import BALANCES, balances
 from insurance_assets.modelling.rating_tables import build_tariff, inputs_of
 from insurance_assets.modelling.spec import specs
 from insurance_assets.pipeline import columns
-from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.keys import looked_up
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
+from insurance_assets.prepare.lazy import LazyTable
+from insurance_assets.prepare.ledger import Ledger
 from insurance_assets.stages.data.ledger import load_ledger
+from insurance_assets.stats.tally import quantiles
 from insurance_assets.tariff import Tariff
 from insurance_assets.tariff.arrays import evaluate, unpriceable
 from insurance_assets.tariff.coding import code, describe_unseen
@@ -125,19 +128,9 @@ def _origins(book: Book, column: str) -> list[tuple[str, str]]:
 
 def _compute(inputs: Inputs) -> Output:
     book, ledger = inputs.book, load_ledger(inputs)
-    tariff = build_tariff(inputs, ledger.quotes)
-    coded = code(tariff, ledger.quotes)
-    assert coded.unseen.is_empty(), f"The run's own quotes have {describe_unseen(coded.unseen)}"
-    steps = [name for name in BUILD_UP if name in tariff.calculation.steps]
-    worked = evaluate(tariff.calculation, coded, list(dict.fromkeys([*tariff.figures, *steps])))
-    prices = worked.select(tariff.figures)
-    if len(far := unpriceable(tariff, coded, prices)):
-        raise DataError(
-            f"{len(far):,} quote(s) have no finite price, because a linear factor is far outside "
-            'the buyers\' range. Correct the values, or give the factor transform = "log" or bands.'
-        )
-
-    experience = matched(inputs.table("experience"), ledger.table["row"])
+    tariff = build_tariff(inputs, ledger.quotes.take(np.arange(0)))
+    prices, steps = _priced(tariff, ledger)
+    experience = inputs.scan("experience")
     spread = _spread(prices)
     averages = dict(spread.select("figure", "mean").rows())
     details = {
@@ -150,11 +143,12 @@ def _compute(inputs: Inputs) -> Output:
         details["curve"] = pl.DataFrame(
             {"log_percentile_over_mean": tariff.percentile.curve.values}
         )
-    if steps:
-        details["build_up"] = _build_up(worked.select(steps).filter(ledger.table["bound"]))
+    if steps.width:
+        details["build_up"] = _build_up(steps)
         headlines["mean_premium"] = details["build_up"]["amount"][-1]
     headlines["large_loss_loading"] = _large_loss_loading(tariff, averages)
-    table = pl.DataFrame([*experience[["row", *(f"id.{n}" for n in book.quotes.id)]], *prices])
+    keys = looked_up(experience, ledger.table["row"], "row", *experience.named("id."))
+    table = pl.DataFrame([*keys, *prices])
     findings = [balances(inputs, specs(book), table)]
     findings += [_models_agree(prices)] if len(book.responses) == 3 else []
     return Output(
@@ -167,6 +161,23 @@ def _compute(inputs: Inputs) -> Output:
     )
 
 
+def _priced(tariff: Tariff, ledger: Ledger) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Every quote's figures, and each policy's premium as it is built up."""
+    operands = (name for types in tariff.operands.values() for name in types)
+    needed = [name for name in (*tariff.factors, *operands) if name in ledger.quotes.columns]
+    coded = code(tariff, ledger.quotes.select(*needed))
+    assert coded.unseen.is_empty(), f"The run's own quotes have {describe_unseen(coded.unseen)}"
+    prices = evaluate(tariff.calculation, coded, tariff.figures)
+    if len(far := unpriceable(tariff, coded, prices)):
+        raise DataError(
+            f"{len(far):,} quote(s) have no finite price, because a linear factor is far outside "
+            'the buyers\' range. Correct the values, or give the factor transform = "log" or bands.'
+        )
+    steps = [name for name in BUILD_UP if name in tariff.calculation.steps]
+    policies = coded[ledger.table["bound"].to_numpy()]
+    return prices, evaluate(tariff.calculation, policies, steps)
+
+
 _NO_BUYERS = (
     "[premium] asks for the buyers' cost, but no control function was fitted to tell it from the "
     "market's, so the premium is built on the market's."
@@ -175,7 +186,7 @@ _NO_BUYERS = (
 
 def _models_agree(prices: pl.DataFrame) -> Finding:
     count, size, cost = (prices[n].to_numpy() for n in ("frequency", "severity", "pure_premium"))
-    ratio = np.mean(count * size) / cost.mean()
+    ratio = count @ size / cost.sum()
     message = f"Frequency times severity comes to {ratio:.1%} of the pure premium."
     if abs(ratio - 1) > 0.1:
         message += " Look for large claims, or for a factor that only one of the models has."
@@ -208,11 +219,12 @@ def _base_rates(inputs: Inputs) -> pl.DataFrame:
     return pl.DataFrame(rows)
 
 
-def _ranges(book: Book, experience: pl.DataFrame) -> pl.DataFrame:
+def _ranges(book: Book, experience: LazyTable) -> pl.DataFrame:
     """How far each slope was seen to run, in units from its centre."""
     linear = [n for n, f in book.factors.items() if f.kind == "linear" and not f.control]
+    values = (experience[f"value.{name}"] for name in linear)
     return pl.DataFrame(
-        [(n, experience[f"value.{n}"].min(), experience[f"value.{n}"].max()) for n in linear],
+        [(name, own.min(), own.max()) for name, own in zip(linear, values, strict=True)],
         schema={"factor": pl.String, "least": pl.Float64, "most": pl.Float64},
         orient="row",
     ).drop_nulls()
@@ -221,7 +233,7 @@ def _ranges(book: Book, experience: pl.DataFrame) -> pl.DataFrame:
 def _spread(prices: pl.DataFrame) -> pl.DataFrame:
     arrays = ((column.name, column.to_numpy()) for column in prices)
     return pl.DataFrame(
-        [(name, array.mean(), *np.quantile(array, [0.05, 0.5, 0.95])) for name, array in arrays],
+        [(name, array.mean(), *quantiles(array, [0.05, 0.5, 0.95])) for name, array in arrays],
         schema=["figure", "mean", "low", "median", "high"],
         orient="row",
     )

@@ -10,10 +10,10 @@ from insurance_assets import plots
 from insurance_assets.book import Book
 from insurance_assets.modelling import quote_log
 from insurance_assets.modelling.market import Market
-from insurance_assets.modelling.portfolio import portfolio_inputs
+from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
 from insurance_assets.modelling.spec import SETTINGS, spec_of
 from insurance_assets.pipeline import columns as col
-from insurance_assets.pipeline.keys import matched
+from insurance_assets.pipeline.keys import looked_up
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
 from insurance_assets.stats.arrays import Vector, sum_by
 from insurance_assets.stats.sample_selection.control_function import STRONG_INSTRUMENT
@@ -75,10 +75,11 @@ def stages(book: Book) -> list[Stage]:
 
 def _compute(inputs: Inputs) -> Output:
     book = inputs.book
-    sold = inputs.table("experience")["bound"]
+    sold = inputs.scan("experience")["bound"]
     if sold.all() or not sold.any():
         return _refusal(book, "It needs the quotes that did not bind, as well as those that did.")
-    market = Market.stored(inputs) if book.responses else Market.fit(inputs)
+    shopping = quote_log.Shopping(Portfolio(inputs))
+    market = Market.stored(shopping) if book.responses else Market.fit(shopping)
     if market.buying.decisions.by_first:
         return _refusal(book, _FIRST_OFFERS)
     if (strength := _strength(market)) < STRONG_INSTRUMENT:
@@ -150,7 +151,7 @@ def _change(market: Market, name: str, price: Vector) -> Vector:
     scenario, quotes = market.inputs.book.scenarios[name], market.shopping.quotes
     change = np.full(len(price), np.log1p(scenario.change or 0.0))
     if scenario.price:
-        tariff = matched(market.inputs.table("prices").select("row", "premium"), quotes["row"])
+        tariff = looked_up(market.inputs.scan("prices"), quotes["row"], "premium")
         premium = tariff["premium"].to_numpy()
         change += np.log(np.where(premium > 0, premium, price) / price)
     return change * quotes[f"scenario.{name}"].to_numpy() if scenario.where else change

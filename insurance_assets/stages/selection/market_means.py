@@ -1,5 +1,6 @@
 """What the whole market costs, by each way of allowing for who bought."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,7 @@ from insurance_assets.modelling.thetas import by_peril
 from insurance_assets.modelling.weighted_market import WeightedMarket
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
+from insurance_assets.progress import progress
 from insurance_assets.stats.sample_selection.hidden_risk import WIDEST
 from insurance_assets.stats.sample_selection.market_means import Estimate, Segments
 
@@ -77,21 +79,21 @@ def rows_of(table: pl.DataFrame, spec: ModelSpec) -> pl.DataFrame:
 
 def _compute(inputs: Inputs) -> Output:
     book, test = inputs.book, inputs.table("selection_test")
-    market = Market.stored(inputs) if test["theta"].count() else None
-    shopping = market.shopping if market else quote_log.Shopping(Portfolio(inputs))
-    factors, parts = [name for name, f in book.factors.items() if f.kind != "credibility"], []
-    for peril in book.perils or [None]:
-        weighted = _weighted(WeightedMarket.of(shopping, peril), factors)
-        for spec in (spec for spec in specs(book) if spec.peril == peril):
-            own = [table for response, table in weighted if response == spec.response]
-            if market:
-                corrected = market.means(spec, by=factors)
-                own.append(corrected.with_columns(estimator=pl.lit("control_function")))
-            table = pl.concat(own, how="diagonal")
-            table = table.sort(
-                pl.col("estimator").cast(pl.Enum(list(ESTIMATORS))), maintain_order=True
-            )
-            parts.append(table.with_columns(peril=pl.lit(peril), response=pl.lit(spec.response)))
+    shopping = quote_log.Shopping(Portfolio(inputs))
+    factors = [name for name, f in book.factors.items() if f.kind != "credibility"]
+    weighted = {
+        peril: _weighted(WeightedMarket.of(shopping, peril), factors)
+        for peril in book.perils or [None]
+    }
+    market, parts = Market.stored(shopping) if test["theta"].count() else None, []
+    for spec in progress(specs(book), "model"):
+        own = [table for response, table in weighted[spec.peril] if response == spec.response]
+        if market:
+            corrected = market.means(spec, by=factors)
+            own.append(corrected.with_columns(estimator=pl.lit("control_function")))
+        table = pl.concat(own, how="diagonal")
+        table = table.sort(pl.col("estimator").cast(pl.Enum(list(ESTIMATORS))), maintain_order=True)
+        parts.append(table.with_columns(peril=pl.lit(spec.peril), response=pl.lit(spec.response)))
 
     means, names = pl.concat(parts), list(by_peril(SCHEMA, book).columns)
     overall = means.filter(pl.col("factor").is_null()).select(names)
@@ -115,8 +117,8 @@ def _compute(inputs: Inputs) -> Output:
 def _weighted(market: WeightedMarket, factors: list[str]) -> list[tuple[str, pl.DataFrame]]:
     """Tables of each response's means, overall and then by each factor."""
     customers = market.quotes["cluster"].to_numpy()
-    tables = []
-    for name in [None, *factors]:
+
+    def by(name: str | None) -> Iterator[tuple[str, pl.DataFrame]]:
         levels: list[str | None] = [None]
         segments = Segments.whole(customers)
         if name:
@@ -127,8 +129,9 @@ def _weighted(market: WeightedMarket, factors: list[str]) -> list[tuple[str, pl.
             labels = {"estimator": estimator, "factor": name, "level": levels}
             text = dict.fromkeys(labels, pl.String)
             table = pl.DataFrame(labels | _figures(mean), schema_overrides=text)
-            tables.append((response, table.fill_nan(None)))
-    return tables
+            yield response, table.fill_nan(None)
+
+    return [found for name in progress([None, *factors], "factor") for found in by(name)]
 
 
 def _figures(mean: Estimate) -> dict[str, np.ndarray]:

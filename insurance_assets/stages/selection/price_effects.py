@@ -14,7 +14,10 @@ from insurance_assets.modelling.quote_log import cheapest_offers
 from insurance_assets.modelling.weighted_market import predictor_columns
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Inputs, Output, Stage
+from insurance_assets.prepare.lazy import LazyTable
+from insurance_assets.progress import phase
 from insurance_assets.stages.selection.propensity import kinds_of_business
+from insurance_assets.stats.arrays import Index, Vector
 from insurance_assets.stats.effects.elasticity import Effect, PriceModel
 from insurance_assets.stats.glm.sandwich import critical_value
 from insurance_assets.stats.nuisance.learners import Learner
@@ -44,7 +47,7 @@ SCHEMA = pa.DataFrameSchema(
 VARIATION = Check("price_variation", "The price varies by 1% or more among like quotes.")
 
 _FEWEST_QUOTES = 200  # with fewer, each fold's model of the price has too little to learn from
-_TOTALS = {"conversion": "bound", "frequency": "claim_count", "pure_premium": "claim_amount"}
+_TOTALS = {"frequency": "claim_count", "pure_premium": "claim_amount"}
 _RANK = re.compile(r"rank|position", re.IGNORECASE)
 _HIDDEN_RISK = (
     "The effect on claims assumes that buying does not depend on hidden risk. If it does, a higher "
@@ -96,7 +99,7 @@ def _confounders(book: Book) -> list[str]:
 
 
 def _compute(inputs: Inputs) -> Output:
-    book, quotes = inputs.book, inputs.table("experience")
+    book, quotes = inputs.book, inputs.scan("experience")
     priced = (quotes["price"] > 0).fill_null(False).to_numpy()
     notes = []
     if left_out := _follows_price(book):
@@ -107,20 +110,22 @@ def _compute(inputs: Inputs) -> Output:
     rows, bounds, spreads = [], [], {}
     for business, among in kinds_of_business(quotes).items():
         # A cheaper quote takes the sale from the shopper's others, which is no gain in sales.
-        own = cheapest_offers(book, quotes.filter(among & priced))
+        own, sales = cheapest_offers(book, quotes.filter(among & priced))
         if own.height < (count := np.sum(among & priced)):
             notes.append(
                 f"The {count:,} quotes ({business}) make {own.height:,} episodes, each counted "
                 "once, at its lowest price."
             )
         try:
-            spreads[business], effects = _effects(book, own)
+            spreads[business], effects = _effects(book, own, sales)
         except DataError as error:  # no reason to lose the rest of the run
             spreads[business], effects = 0.0, {}
             notes.append(f"No price effect for {business}. {error}")
         for outcome, effect in effects.items():
             labels = {"outcome": outcome, "business": business}
-            rows.append(labels | _figures(effect) | {"unadjusted": _unadjusted(own, outcome)})
+            rows.append(
+                labels | _figures(effect) | {"unadjusted": _unadjusted(own, sales, outcome)}
+            )
             bounds += [(outcome, business, gamma, *effect.bounds(gamma)) for gamma in GAMMAS]
     if any(row["outcome"] != "conversion" for row in rows):
         notes.append(_HIDDEN_RISK)
@@ -144,32 +149,46 @@ def _compute(inputs: Inputs) -> Output:
     )
 
 
-def _effects(book: Book, quotes: pl.DataFrame) -> tuple[float, dict[str, Effect]]:
+def _effects(book: Book, quotes: LazyTable, sales: pl.DataFrame) -> tuple[float, dict[str, Effect]]:
     """The spread of log price among like quotes, and each outcome's effect."""
     if quotes.height < _FEWEST_QUOTES:
         raise DataError(f"It needs {_FEWEST_QUOTES} quotes with a price, and has {quotes.height}.")
-    # A tariff varies within a band, so an ordered factor's fine bins enter too, as a curve.
-    ordered = [f"bin.{n}" for n, f in book.factors.items() if f.kind == "ordered" and f.is_numeric]
-    known = quotes.select(*_confounders(book), pl.col(ordered).to_physical())
     model = PriceModel.fit(
-        Predictors.of(known, quotes.height),
+        _known(book, quotes),
         quotes["price"].log().to_numpy(),
         quotes["fold"].to_numpy(),
-        quotes["cluster"].to_numpy(),
+        quotes["cluster"].cast(pl.Int32).to_numpy(),
         boosted=book.selection.propensity == "boosted",
     )
-    bound, effects = quotes["bound"].to_numpy(), {}
-    propensity = np.ones(quotes.height)
-    if bound.any() and not bound.all():
-        propensity, slope = model.surface(LEARNERS[book.selection.propensity], 1.0 * bound)
-        effects["conversion"] = model.effect_on_all(1.0 * bound, propensity, slope)
-        propensity = propensity.clip(propensity_floor(propensity, book.selection.clip_quantile))
+    rows, effects, propensity = sales["place"].to_numpy(), {}, np.ones(sales.height)
+    if 0 < sales.height < quotes.height:
+        effects["conversion"], propensity = _on_conversion(book, model, rows)
     outcome = "pure_premium" if book.has_amounts else "frequency"
-    total = quotes[_TOTALS[outcome]].to_numpy()
+    total, exposure = sales[_TOTALS[outcome]].to_numpy(), sales["exposure"].to_numpy()
     if book.responses and total.any():
-        learner, exposure = Learner("log", model.boosted), quotes["exposure"].to_numpy()
-        effects[outcome] = model.effect_on_buyers(learner, total, exposure, bound, propensity)
+        learner, earned = Learner("log", model.boosted), exposure > 0
+        with phase("modelling claims"):
+            effects[outcome] = model.effect_on_buyers(
+                learner, rows[earned], total[earned], exposure[earned], propensity[earned]
+            )
     return model.spread, effects
+
+
+def _known(book: Book, quotes: LazyTable) -> Predictors:
+    """A tariff varies within a band, so an ordered factor's fine bins enter too, as a curve."""
+    ordered = [f"bin.{n}" for n, f in book.factors.items() if f.kind == "ordered" and f.is_numeric]
+    bins = [quotes[name].to_physical() for name in ordered]
+    return Predictors.of(pl.DataFrame([*quotes.select(*_confounders(book)), *bins]), quotes.height)
+
+
+@phase("modelling conversion")
+def _on_conversion(book: Book, model: PriceModel, sales: Index) -> tuple[Effect, Vector]:
+    """The effect, and each sale's clipped propensity."""
+    bound = np.zeros(len(model.price), bool)
+    bound[sales] = True
+    propensity, slope = model.surface(LEARNERS[book.selection.propensity], bound)
+    floor = propensity_floor(propensity, book.selection.clip_quantile)
+    return model.effect_on_all(bound, propensity, slope), propensity[sales].clip(floor)
 
 
 def _figures(effect: Effect) -> dict[str, Any]:
@@ -185,13 +204,17 @@ def _figures(effect: Effect) -> dict[str, Any]:
     }
 
 
-def _unadjusted(quotes: pl.DataFrame, outcome: str) -> float:
+def _unadjusted(quotes: LazyTable, sales: pl.DataFrame, outcome: str) -> float:
     """The least-squares slope on log price alone."""
-    price, total = quotes["price"].log().to_numpy(), quotes[_TOTALS[outcome]].to_numpy()
-    weight = np.ones(len(price)) if outcome == "conversion" else quotes["exposure"].to_numpy()
-    centred = price - np.average(price, weights=weight)
-    variation = weight @ centred**2
-    return float(centred @ total / variation) if variation else np.nan
+    price, rows = quotes["price"].log().to_numpy(), sales["place"].to_numpy()
+    if outcome == "conversion":
+        centred = price - price.mean()
+        moved, variation = centred[rows].sum(), centred @ centred
+    else:
+        years = sales["exposure"].to_numpy()
+        centred = price[rows] - np.average(price[rows], weights=years)
+        moved, variation = centred @ sales[_TOTALS[outcome]].to_numpy(), years @ centred**2
+    return float(moved / variation) if variation else np.nan
 
 
 def _plot(effects: pl.DataFrame, bounds: pl.DataFrame) -> "Figure":

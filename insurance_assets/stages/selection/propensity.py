@@ -12,6 +12,7 @@ from insurance_assets.errors import DataError
 from insurance_assets.modelling.weighted_market import predictor_columns
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Check, Finding, Inputs, Output, Stage
+from insurance_assets.prepare.lazy import LazyTable
 from insurance_assets.stats.arrays import Mask, Vector
 from insurance_assets.stats.sample_selection import overlap
 from insurance_assets.stats.sample_selection.overlap import EXPECTED_SALES, SCARCE
@@ -93,27 +94,29 @@ def stages(book: Book) -> list[Stage]:
 
 
 def _compute(inputs: Inputs) -> Output:
-    book, experience = inputs.book, inputs.table("experience")
+    book, experience = inputs.book, inputs.scan("experience")
     bound, folds = experience["bound"].to_numpy(), experience["fold"].to_numpy()
     if not bound.any():
         raise DataError("No quote binds. Check the column that `bound` or `lapsed` names.")
 
     propensity, calibrated = np.empty(len(bound)), []
     for business, rows in kinds_of_business(experience).items():
-        frame = experience.select(predictor_columns(book)).filter(rows)
         propensity[rows] = fit_propensity(
-            frame, bound[rows], folds[rows], book.selection.propensity
+            experience.filter(rows).select(*predictor_columns(book)),
+            bound[rows],
+            folds[rows],
+            book.selection.propensity,
         )
         tenths = overlap.calibration(propensity[rows], bound[rows])
         calibrated.append(tenths.select(pl.lit(business).alias("business"), pl.all()))
     floor = propensity_floor(propensity, book.selection.clip_quantile)
     weight = bound.mean() / propensity.clip(floor)
-    factors = experience.select(predictor_columns(book)).drop(r"^covariate\..*$")
-    fit_weight = weights_for_fits(weight, factors, bound)
+    factors = (name for name in predictor_columns(book) if not name.startswith("covariate."))
+    fit_weight = weights_for_fits(weight, experience.select(*factors), bound)
 
     described = experience.select(
         *(f"factor.{name}" for name, f in book.factors.items() if f.kind != "credibility"),
-        pl.col(r"^covariate\..*$", "^renewal$"),
+        *experience.named("covariate.", "renewal"),
     )
     described.columns = [name.partition(".")[2] or "(renewal)" for name in described.columns]
     details = {
@@ -126,7 +129,9 @@ def _compute(inputs: Inputs) -> Output:
     removed = 1 - weight[bound].sum() / unclipped.sum()
     error = overlap.calibration_error(details["calibration"])
     return Output(
-        experience.select("row", propensity=propensity, weight=weight, fit_weight=fit_weight),
+        experience.select("row").with_columns(
+            propensity=propensity, weight=weight, fit_weight=fit_weight
+        ),
         details=details,
         plots={
             "overlap": _plot_overlap(propensity, bound, floor, details["calibration"]),
@@ -159,7 +164,7 @@ def _compute(inputs: Inputs) -> Output:
     )
 
 
-def kinds_of_business(experience: pl.DataFrame) -> dict[str, Mask]:
+def kinds_of_business(experience: LazyTable) -> dict[str, Mask]:
     """Renewing and buying are different decisions, so each has a model of its own."""
     if "renewal" not in experience.columns:
         return {"all quotes": np.ones(experience.height, bool)}

@@ -10,7 +10,7 @@ from insurance_assets.book import Book
 from insurance_assets.errors import DataError
 from insurance_assets.modelling import correction, price_test, quote_log, selection_checks, thetas
 from insurance_assets.modelling.market import Market
-from insurance_assets.modelling.portfolio import portfolio_inputs
+from insurance_assets.modelling.portfolio import Portfolio, portfolio_inputs
 from insurance_assets.modelling.selection_checks import plain
 from insurance_assets.modelling.spec import SETTINGS, ModelSpec, specs
 from insurance_assets.pipeline import columns as col
@@ -73,12 +73,12 @@ def stages(book: Book) -> list[Stage]:
 
 def settle_correction(inputs: Inputs) -> Output:
     book = inputs.book
-    if inputs.table("experience")["bound"].all():
+    if inputs.scan("experience")["bound"].all():
         note = "Every quote bound, so there is no selection to correct."
         rows = [{"method": "none"} for _ in specs(book)]
         return Output(_table(book, rows), headlines={"method": "none"}, notes=[note])
 
-    market = Market.fit(inputs)
+    market = Market.fit(quote_log.Shopping(Portfolio(inputs)))
     buying, shopping = market.buying, market.shopping
     strength = 0.0 if shopping.repeats and not buying.log.instruments else buying.first.f_statistic
     method, reason = _choose_method(market, strength)

@@ -1,5 +1,6 @@
 """How far the market's means would move if buying depended on something that we cannot see."""
 
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from insurance_assets.modelling.thetas import by_peril
 from insurance_assets.modelling.weighted_market import WeightedMarket
 from insurance_assets.pipeline import columns
 from insurance_assets.pipeline.stage import Inputs, Output, Stage
+from insurance_assets.progress import progress
 from insurance_assets.stages.selection.market_means import INPUTS, ORIGINS, SETTINGS, rows_of
 from insurance_assets.stats.sample_selection.bounds import GAMMAS
 from insurance_assets.stats.sample_selection.market_means import Segments
@@ -62,12 +64,13 @@ def stages(book: Book) -> list[Stage]:
 
 def _compute(inputs: Inputs) -> Output:
     book, test = inputs.book, inputs.table("selection_test")
-    market = None if inputs.table("experience")["bound"].all() else Market.stored(inputs)
-    shopping = market.shopping if market else Shopping(Portfolio(inputs))
+    shopping = Shopping(Portfolio(inputs))
     rows = [r for peril in book.perils or [None] for r in _bounds(shopping, peril)]
+    market = None if shopping.portfolio.quotes["bound"].all() else Market.stored(shopping)
     notes = [] if market else ["Every quote binds, so no mean depends on who bought."]
     if market:
-        rows += [_at_theta(market, spec, theta) for spec in specs(book) for theta in THETAS]
+        fits = progress(list(product(specs(book), THETAS)), "fit")
+        rows += [_at_theta(market, spec, theta) for spec, theta in fits]
     if market and test["method"][0] == "control_function":
         for spec in specs(book):
             try:

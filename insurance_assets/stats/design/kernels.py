@@ -29,19 +29,24 @@ def level_sums(codes: Index, values: Vector, size: int) -> Vector:
 
 
 @compiled
-def cross_tabulate(codes: Index, dense: Matrix, weight: Vector, size: int) -> tuple[Matrix, Matrix]:
-    """Weighted sums for each pair of levels (upper triangle), and of each dense column by level."""
-    table = np.zeros((size, size))
-    mixed = np.zeros((size, dense.shape[1]))
+def cross_tabulate(
+    codes: Index, others: Index, dense: Matrix, weight: Vector, table: Matrix, mixed: Matrix
+) -> None:
+    """Add each row's weight to `table` at each pair of a level and another's, and to `mixed` its
+    weighted dense columns at each level.
+
+    Where `others` has no rows, the pairs are among `codes`, and fill the upper triangle.
+    """
+    among = len(others) == 0
+    others = codes if among else others
     for i in range(codes.shape[0]):
         w = weight[i]
         for g in range(codes.shape[1]):
             level = codes[i, g]
-            for h in range(g, codes.shape[1]):
-                table[level, codes[i, h]] += w
+            for h in range(g if among else 0, others.shape[1]):
+                table[level, others[i, h]] += w
             for k in range(dense.shape[1]):
                 mixed[level, k] += w * dense[i, k]
-    return table, mixed
 
 
 @compiled
@@ -59,20 +64,44 @@ def gather_pairs(codes: Index, dense: Matrix, table: Matrix, mixed: Matrix, out:
         out[i] += 2 * total
 
 
+def grouped(clusters: Index) -> tuple[Index, Index]:
+    """The rows in stable order of cluster, and where each cluster starts there, then the end."""
+    order = np.empty(len(clusters), np.int32)
+    starts = np.zeros(int(clusters.max(initial=0)) + 2, np.int32)
+    _counting_sort(np.require(clusters, np.int32, ["C", "W"]), order, starts)
+    return order, starts
+
+
+@compiled
+def _counting_sort(clusters: Index, order: Index, starts: Index) -> None:
+    for cluster in clusters:
+        starts[cluster] += 1
+    for cluster in range(1, len(starts)):
+        starts[cluster] += starts[cluster - 1]
+    for i in range(len(clusters) - 1, -1, -1):
+        starts[clusters[i]] -= 1
+        order[starts[clusters[i]]] = i
+
+
 @compiled
 def cluster_outer(
     codes: Index, dense: Matrix, score: Vector, order: Index, starts: Index, size: int
 ) -> Matrix:
-    """The sum of outer products of each cluster's score totals, over levels and dense columns."""
+    """The sum of outer products of each cluster's score totals, over levels and dense columns.
+
+    Each product off the diagonal is on one side of it alone.
+    """
     width = size + dense.shape[1]
     table = np.zeros((width, width))
     totals = np.zeros(width)
     seen_in = np.full(size, -1)
-    touched = np.arange(width)[::-1].copy()  # the dense columns come first and always stay
+    touched = np.arange(width - 1, -1, -1)  # the dense columns come first and always stay
     for cluster in range(len(starts) - 1):
         count = dense.shape[1]
-        for i in order[starts[cluster] : starts[cluster + 1]]:
-            for level in codes[i]:
+        for place in range(starts[cluster], starts[cluster + 1]):
+            i = order[place]
+            for g in range(codes.shape[1]):
+                level = codes[i, g]
                 if seen_in[level] != cluster:
                     seen_in[level] = cluster
                     touched[count] = level
@@ -80,9 +109,8 @@ def cluster_outer(
                 totals[level] += score[i]
             for k in range(dense.shape[1]):
                 totals[size + k] += score[i] * dense[i, k]
-        for a in touched[:count]:
-            for b in touched[:count]:
-                table[a, b] += totals[a] * totals[b]
-        for a in touched[:count]:
-            totals[a] = 0.0
+        for a in range(count):
+            for b in range(a, count):
+                table[touched[a], touched[b]] += totals[touched[a]] * totals[touched[b]]
+            totals[touched[a]] = 0.0
     return table

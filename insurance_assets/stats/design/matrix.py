@@ -5,7 +5,7 @@ Xβ, X′v and X′WX come from level sums and cross-tabulations whatever the co
 share one code, which shortens every pass over the rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from insurance_assets.stats import blocks as by_block
 from insurance_assets.stats.arrays import Index, Mask, Matrix, Vector
 from insurance_assets.stats.design import kernels
 
@@ -21,6 +22,9 @@ from insurance_assets.stats.design import kernels
 _JOINED_LEVELS = 300
 # A sparse product takes some ten times as long for each entry, and has a cost for each call.
 _SPARSE_SHARE, _SPARSE_SIZE = 0.1, 30_000
+# From this many rows on, codes are joined up to that size, so parts of a design have one layout.
+_ROWS_FOR_JOINING = 4 * _JOINED_LEVELS**2
+_MOST_TABLES = 8  # each run of rows is cross-tabulated into a table of its own, on one thread
 
 
 @dataclass(frozen=True)
@@ -76,8 +80,25 @@ class Design:
             levels = slice(start, start + len(block.contrast))
             groups.append(_Group(levels, columns, block.contrast))
             start = levels.stop
-        dense = np.column_stack(numbers).astype(float) if numbers else np.empty((rows, 0))
+        dense = np.stack(numbers, axis=1, dtype=float) if numbers else np.empty((rows, 0))
         return cls(codes, tuple(groups), dense, np.array(dense_columns, int), width)
+
+    @classmethod
+    def stacked(cls, rows: int, part: Callable[[slice], Self]) -> Self:
+        """From the design of each run of rows, whose makings then need not all be in memory."""
+        first, *rest = by_block.split(rows, rows // _ROWS_FOR_JOINING)
+        head = part(first)
+        if not rest:
+            return head
+        codes = np.empty((rows, head.codes.shape[1]), np.uint16)
+        dense = np.empty((rows, head.dense.shape[1]))
+
+        def fill(run: slice) -> None:
+            own = head if run == first else part(run)
+            codes[run], dense[run] = own.codes, own.dense
+
+        list(by_block.each(fill, [first, *rest]))
+        return replace(head, codes=codes, dense=dense)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -86,7 +107,9 @@ class Design:
     def _size(self) -> int:
         return self.groups[-1].levels.stop
 
-    def take(self, rows: Index | Mask) -> Self:
+    def take(self, rows: Index | Mask | slice) -> Self:
+        if isinstance(rows, slice):
+            return replace(self, codes=self.codes[rows], dense=self.dense[rows])
         index = np.flatnonzero(rows) if rows.dtype == bool else rows
         return replace(self, codes=self.codes.take(index, 0), dense=self.dense.take(index, 0))
 
@@ -100,7 +123,7 @@ class Design:
             for g in self.groups
         )
         kept = keep[self.dense_columns]
-        dense = np.ascontiguousarray(self.dense[:, kept])
+        dense = self.dense if kept.all() else self.dense.compress(kept, 1)
         return type(self)(
             self.codes, groups, dense, position[self.dense_columns[kept]], int(keep.sum())
         )
@@ -127,9 +150,20 @@ class Design:
         return type(self)(
             np.hstack([self.codes, other.codes + np.uint16(self._size)]),
             self.groups + moved,
-            np.hstack([self.dense, other.dense]),
+            np.hstack([self.dense, other.dense]) if other.dense_columns.size else self.dense,
             np.concatenate([self.dense_columns, other.dense_columns + self.width]),
             self.width + other.width,
+        )
+
+    def without_last(self, other: Self) -> Self:
+        """What `other` was put beside. It shares this design's memory, and serves only for that."""
+        groups, numbers = len(self.groups) - len(other.groups), -other.dense.shape[1] or None
+        return type(self)(
+            self.codes[:, :groups],
+            self.groups[:groups],
+            self.dense[:, :numbers],
+            self.dense_columns[:numbers],
+            self.width - other.width,
         )
 
     def first_alike(self) -> Index:
@@ -140,51 +174,128 @@ class Design:
 
     def matvec(self, coef: Vector) -> Vector:
         """Xβ."""
-        slopes = coef[self.dense_columns]
-        # BLAS is several times slower than a plain product on a single column.
-        out = self.dense[:, 0] * slopes[0] if len(slopes) == 1 else self.dense @ slopes
-        kernels.gather(self.codes, self._to_levels(coef), out)
-        return out
+        return by_block.filled(self._multiplier(coef), len(self))
 
     def rmatvec(self, values: Vector) -> Vector:
         """X′v."""
-        out = self._to_terms(kernels.level_sums(self.codes, values, self._size))
-        out[self.dense_columns] = values @ self.dense
-        return out
+        sums = by_block.summed(lambda rows: self._sums(rows, values[rows]), self._blocks)
+        return self._from_sums(sums)
 
-    def gram(self, weight: Vector) -> Matrix:
+    def through(
+        self, coef: Vector, function: Callable[[slice, Vector], tuple[float, Vector]]
+    ) -> tuple[float, Vector]:
+        """Σf and X′u, where `function` gives f and u from some rows' Xβ. Neither is ever whole."""
+        multiply = self._multiplier(coef)
+
+        def part(rows: slice) -> tuple[float, Vector]:
+            value, score = function(rows, multiply(rows))
+            return value, self._sums(rows, score)
+
+        value, sums = by_block.summed(part, self._blocks)
+        return value, self._from_sums(sums)
+
+    def gram(self, weight: Vector | Mask) -> Matrix:
         """X′WX."""
-        table, mixed = kernels.cross_tabulate(self.codes, self.dense, weight, self._size)
+        table, mixed, inner = self._tabulate(self.codes[:0], self.dense, weight, self._size)
         table[np.diag_indices_from(table)] /= 2
         half = self._to_terms(self._to_terms(table).T)
         half[:, self.dense_columns] = self._to_terms(mixed)
         out = half + half.T
-        out[np.ix_(self.dense_columns, self.dense_columns)] = (self.dense.T * weight) @ self.dense
+        out[np.ix_(self.dense_columns, self.dense_columns)] = inner
         return out
 
     def cross(self, other: Self, weight: Vector) -> Matrix:
         """X′WZ, with Z the other design."""
-        return self.beside(other).gram(weight)[: self.width, self.width :]
+        table, mixed, inner = self._tabulate(other.codes, other.dense, weight, other._size)
+        out = self._to_terms(other._to_terms(table.T).T)
+        out[:, other.dense_columns] = self._to_terms(mixed)
+        if self.dense_columns.size:
+            no_codes = np.empty((len(self), 0), np.uint16)
+            back = other._tabulate(no_codes, self.dense, weight, 0)[1]
+            out[self.dense_columns] = other._to_terms(back).T
+            out[np.ix_(self.dense_columns, other.dense_columns)] = inner
+        return out
 
     def quadratic(self, matrix: Matrix) -> Vector:
         """x′Ax for every row x, with A symmetric."""
         by_level = self._to_levels(matrix)
         inner = matrix[np.ix_(self.dense_columns, self.dense_columns)]
-        out = np.einsum("ij,ij->i", self.dense @ inner, self.dense)
+        table = self._to_levels(by_level.T)
         mixed = np.ascontiguousarray(by_level[:, self.dense_columns])
-        kernels.gather_pairs(self.codes, self.dense, self._to_levels(by_level.T), mixed, out)
-        return out
+
+        def part(rows: slice) -> Vector:
+            dense = self.dense[rows]
+            out = np.einsum("ij,ij->i", dense @ inner, dense)
+            kernels.gather_pairs(self.codes[rows], dense, table, mixed, out)
+            return out
+
+        return by_block.filled(part, len(self))
 
     def clustered_outer(self, score: Vector, clusters: Index) -> Matrix:
-        """Σ ss′ over clusters, with s the cluster's sum of x × score."""
-        order = np.argsort(clusters, kind="stable")
-        starts = np.flatnonzero(np.diff(clusters[order], prepend=-1, append=-1))
-        table = kernels.cluster_outer(self.codes, self.dense, score, order, starts, self._size)
+        """Σ ss′ over clusters, numbered from zero, with s the cluster's sum of x × score."""
+        order, starts = kernels.grouped(clusters)
+
+        def part(run: slice) -> Matrix:
+            own = starts[run.start : run.stop + 1]
+            return kernels.cluster_outer(self.codes, self.dense, score, order, own, self._size)
+
+        table = by_block.summed(part, by_block.split(len(starts) - 1, len(self._runs(self._size))))
+        table[np.diag_indices_from(table)] /= 2
         for _ in range(2):
             reduced = self._to_terms(table[: self._size])
             reduced[self.dense_columns] = table[self._size :]
             table = reduced.T
-        return table
+        return table + table.T
+
+    @property
+    def _blocks(self) -> list[slice]:
+        return by_block.blocks(len(self))
+
+    def _runs(self, columns: int) -> list[slice]:
+        """Each has enough rows to be worth the clearing and adding of a table of its own."""
+        least = max(by_block.ROWS, self._size * columns // 8)
+        return by_block.split(len(self), min(len(self) // least, _MOST_TABLES))
+
+    def _multiplier(self, coef: Vector) -> Callable[[slice], Vector]:
+        slopes, effects = coef[self.dense_columns], self._to_levels(coef)
+
+        def multiply(rows: slice) -> Vector:
+            dense = self.dense[rows]
+            # BLAS is several times slower than a plain product on a single column.
+            out = dense[:, 0] * slopes[0] if len(slopes) == 1 else dense @ slopes
+            kernels.gather(self.codes[rows], effects, out)
+            return out
+
+        return multiply
+
+    def _sums(self, rows: slice, values: Vector) -> Vector:
+        """Some rows' values, totalled by level and then times each dense column."""
+        by_level = kernels.level_sums(self.codes[rows], values, self._size)
+        return np.concatenate([by_level, values @ self.dense[rows]])
+
+    def _from_sums(self, sums: Vector) -> Vector:
+        out = self._to_terms(sums[: self._size])
+        out[self.dense_columns] = sums[self._size :]
+        return out
+
+    def _tabulate(
+        self, codes: Index, dense: Matrix, weight: Vector | Mask, size: int
+    ) -> tuple[Matrix, Matrix, Matrix]:
+        """Weighted totals: by level × the `codes`, by level × `dense`, and our dense × that."""
+
+        def part(run: slice) -> tuple[Matrix, Matrix, Matrix]:
+            table, mixed = np.zeros((self._size, size)), np.zeros((self._size, dense.shape[1]))
+            inner = np.zeros((self.dense.shape[1], dense.shape[1]))
+            for start in range(run.start, run.stop, by_block.ROWS):
+                rows = slice(start, min(start + by_block.ROWS, run.stop))
+                own = np.require(weight[rows], float, ["C", "W"])
+                kernels.cross_tabulate(
+                    self.codes[rows], codes[rows], dense[rows], own, table, mixed
+                )
+                inner += (self.dense[rows].T * own) @ dense[rows]
+            return table, mixed, inner
+
+        return by_block.summed(part, self._runs(size))
 
     def _to_levels(self, by_term: Matrix) -> Matrix:
         return np.concatenate([g.operator @ by_term[g.columns] for g in self.groups])

@@ -12,9 +12,10 @@ from typing import Self
 import numpy as np
 
 from insurance_assets.errors import DataError
+from insurance_assets.progress import phase
 from insurance_assets.stats.arrays import Index, Mask, Vector
 from insurance_assets.stats.effects.price_structure import with_structure
-from insurance_assets.stats.nuisance.learners import Learner, mean_with_error
+from insurance_assets.stats.nuisance.learners import Learner, Model, mean_with_error
 from insurance_assets.stats.nuisance.predictors import Curve, Predictors
 from insurance_assets.stats.sample_selection.bounds import Unseen, strata_of
 from insurance_assets.stats.sample_selection.scarcity import Scarcity
@@ -44,17 +45,19 @@ class Effect:
 
 @dataclass(frozen=True)
 class PriceModel:
-    """How a price varies among rows that are otherwise alike."""
+    """How a price varies among rows that are otherwise alike.
+
+    The price is the last of the predictors `x`. Only trees need its `residual`.
+    """
 
     x: Predictors
     price: Vector
-    residual: Vector
+    residual: Vector | None
     curve: Curve
     alpha: Vector
     spread: float
     folds: Index
     clusters: Index | None
-    boosted: bool
 
     @classmethod
     def fit(
@@ -66,62 +69,91 @@ class PriceModel:
         *,
         boosted: bool = False,
     ) -> Self:
-        expected, irregular = _expected_price(x, price, folds, boosted=boosted)
-        residual = price - expected
+        with phase("modelling the price"):
+            residual, irregular = _unexpected(x, price, folds, boosted=boosted)
         variance = residual.var()
         if price.min() == price.max() or variance < LEAST_FREE_SHARE * price.var():
             raise DataError(
                 "The price hardly varies among quotes that are otherwise alike, so its effect "
                 "cannot be estimated. It needs a price test or a rate change."
             )
-        local = Learner("log").cross_fit(x, residual**2 / variance, folds)
-        alpha = residual / local.clip(_LEAST_VARIANCE)
-        alpha /= np.mean(alpha * residual)  # as the true α does, it gives D itself a slope of 1
-        if irregular is not None:  # so that g can tell the tariff's steps from a change in price
-            x = x.with_number(Curve.fit(irregular), irregular)
-        spread = float(np.sqrt(variance))
-        return cls(x, price, residual, Curve.fit(price), alpha, spread, folds, clusters, boosted)
+        x = x if boosted else x.without_columns()
+        with phase("modelling its spread"):
+            alpha = residual / Learner("log").cross_fit(x, residual**2 / variance, folds).clip(
+                _LEAST_VARIANCE
+            )
+        alpha /= alpha @ residual / len(alpha)  # as the true α does, it gives D a slope of 1
+        # With what is irregular, g can tell the tariff's steps from a change in price.
+        numbers = [
+            (Curve.fit(values), values) for values in (irregular, price) if values is not None
+        ]
+        curve, spread = numbers[-1][0], float(np.sqrt(variance))
+        x = x.with_numbers(*numbers)
+        if not boosted:
+            return cls(x.without_columns(), price, None, curve, alpha, spread, folds, clusters)
+        return cls(x, price, residual, curve, alpha, spread, folds, clusters)
 
-    def _priced(self, rows: Index | None = None, move: float = 0.0) -> Predictors:
-        x, at = (self.x, slice(None)) if rows is None else (self.x.take(rows), rows)
-        priced = x.with_number(self.curve, self.price[at] + move)
-        return priced.with_tree_column(self.residual[at] + move) if self.boosted else priced
+    @property
+    def boosted(self) -> bool:
+        return self.residual is not None
+
+    def _for_trees(self, x: Predictors, rows: Index | slice, move: float = 0.0) -> Predictors:
+        return x if self.residual is None else x.with_tree_column(self.residual[rows] + move)
 
     def surface(
-        self, learner: Learner, y: Vector, weight: Vector | None = None, among: Mask | None = None
+        self,
+        learner: Learner,
+        y: Vector | Mask,
+        weight: Vector | None = None,
+        among: Index | None = None,
     ) -> tuple[Vector, Vector]:
         """g and ∂g/∂D, the latter by a central difference wide enough to span a tree's steps."""
         step = self.spread / 4
-        level, slope = np.empty((2, len(y)))
-        for rows, model in learner.by_fold(self._priced(), y, self.folds, weight, among):
-            down, level[rows], up = (model.predict(self._priced(rows, m)) for m in (-step, 0, step))
+        fitted = learner.by_fold(self._for_trees(self.x, slice(None)), y, self.folds, weight, among)
+        level, slope = np.empty(len(self.x)), np.empty(len(self.x))
+
+        def predict(model: Model, rows: Index) -> None:
+            x = self.x.take(rows)
+            level[rows] = model.predict(self._for_trees(x, rows))
+            down, up = (
+                model.predict(
+                    self._for_trees(x.with_last_moved(self.curve, self.price[rows] + m), rows, m)
+                )
+                for m in (-step, step)
+            )
             slope[rows] = (up - down) / (2 * step)
+
+        fitted.each(predict)
         return level, slope
 
-    def effect_on_all(self, y: Vector, level: Vector, slope: Vector) -> Effect:
+    def effect_on_all(self, y: Vector | Mask, level: Vector, slope: Vector) -> Effect:
         """For an outcome seen on every row. Γ bounds a hidden trait's pull on the price quoted."""
-        unseen = Unseen.of(y, self.alpha / len(y), strata_of(level))
+        of = Unseen.of_flags if y.dtype == bool else Unseen.of
+        unseen = of(y, self.alpha / len(y), strata_of(level))
         return self._effect(slope + self.alpha * (y - level), y, unseen)
 
     def effect_on_buyers(
-        self, learner: Learner, total: Vector, exposure: Vector, bound: Mask, propensity: Vector
+        self, learner: Learner, rows: Index, total: Vector, years: Vector, propensity: Vector
     ) -> Effect:
-        """For a rate seen on buyers alone, over all quotes. Γ bounds the error in π's odds."""
-        rows, years = np.flatnonzero(bound), np.where(bound, exposure, 1)
-        y = np.where(bound, total, 0) / years
-        level, slope = self.surface(learner, y, years, bound)
-        usual = Learner("log").cross_fit(self._priced(rows), years[rows], self.folds[rows])
-        weight = np.zeros(len(y))
-        weight[rows] = years[rows] / (usual * propensity[rows])
-        weight /= weight.mean()
-        share = (self.alpha * weight * (1 - propensity))[rows] / len(y)
-        unseen = Unseen.of(y[rows], share, strata_of(level[rows]))
-        missed = weight * (y - level)
-        effect = self._effect(slope + self.alpha * missed, level + missed, unseen)
-        scarcity = Scarcity.of(y[rows], level[rows], years[rows]) if learner.link == "log" else None
+        """For a rate seen on the buyers' `rows` alone, over all quotes. The arrays are theirs.
+
+        Γ bounds the error in π's odds.
+        """
+        y, alpha, quotes = total / years, self.alpha[rows], len(self.x)
+        weight = years / (
+            Learner("log").cross_fit(self.x.take(rows), years, self.folds[rows]) * propensity
+        )
+        weight /= weight.sum()
+        level, slope = self.surface(learner, y, years, rows)
+        expected = level[rows]
+        unseen = Unseen.of(y, alpha * weight * (1 - propensity), strata_of(expected))
+        missed = quotes * weight * (y - expected)
+        slope[rows] += alpha * missed
+        level[rows] += missed
+        effect = self._effect(slope, level, unseen)
+        scarcity = Scarcity.of(y, expected, years) if learner.link == "log" else None
         if scarcity is None:
             return effect
-        alpha, weight = self.alpha[rows], weight[rows] / len(y)
         on_relative = weight * (alpha - effect.relative) / effect.mean
         return replace(
             effect,
@@ -129,7 +161,7 @@ class PriceModel:
             relative_std_error=scarcity.std_error(effect.relative_std_error, on_relative),
         )
 
-    def _effect(self, score: Vector, mean_score: Vector, unseen: Unseen) -> Effect:
+    def _effect(self, score: Vector, mean_score: Vector | Mask, unseen: Unseen) -> Effect:
         estimate, std_error = mean_with_error(score, self.clusters)
         mean = float(mean_score.mean())
         inverse = 1 / mean if mean > 0 else np.nan
@@ -140,13 +172,12 @@ class PriceModel:
         return Effect(estimate, std_error, mean, relative, relative_error, unseen)
 
 
-def _expected_price(
+def _unexpected(
     x: Predictors, price: Vector, folds: Index, *, boosted: bool
 ) -> tuple[Vector, Vector | None]:
-    """m(X), and the part of it that is not smooth and additive, if there is one."""
+    """D − m(X), and the part of m that is not smooth and additive, if there is one."""
     stepped, smooth = with_structure(x, price)
-    expected, irregular = np.empty(len(price)), stepped is not x
-    for rows, model in Learner("identity", boosted).by_fold(stepped, price, folds):
-        expected[rows] = model.predict(stepped.take(rows))
-        irregular |= model.trees is not None
-    return expected, expected - smooth if irregular else None
+    fitted = Learner("identity", boosted).by_fold(stepped, price, folds)
+    expected = fitted.predict(stepped)
+    irregular = stepped is not x or any(model.trees for model in fitted.models.values())
+    return price - expected, expected - smooth if irregular else None

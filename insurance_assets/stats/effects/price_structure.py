@@ -5,21 +5,22 @@ price's estimated effect towards zero. So its residuals are totalled in fine bin
 and in the cells of each pair of columns, and the clearest patterns become terms of the model.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
-from insurance_assets.stats.arrays import Index, Vector
-from insurance_assets.stats.design.matrix import Coded, Design
+from insurance_assets.stats.arrays import Index, Vector, sum_by
+from insurance_assets.stats.design.crosstab import Crosstab
 from insurance_assets.stats.nuisance.learners import Learner
-from insurance_assets.stats.nuisance.predictors import Predictors, binned
+from insurance_assets.stats.nuisance.predictors import Predictors, quantile_cuts
+from insurance_assets.stats.tally import binned
 
-_FINE, _COARSE = 200, 10
-_ROWS_A_BIN = 100
-_MOST_CROSSED, _MOST_CELLS, _MOST_TERMS = 60, 600, 2_000
-_ROUNDS = 6
+_FINE, _COARSE = 200, 10  # bins of a number: alone, and in a pair
+_ROWS_A_BIN = 100  # fewer would show little but noise
+_MOST_CROSSED, _MOST_CELLS = 60, 600  # levels and cells: past any table that a tariff would have
+_MOST_TERMS = 2_000  # the model is refitted in each round, and then in each fold
+_ROUNDS = 6  # each adds every pattern that shares no column, so a few find all that matter
 _LEAST_GAIN = 20.0  # in χ², beyond twice the number of cells
 _LEAST_SHARE = 1e-3  # of the residual variance
 
@@ -33,15 +34,21 @@ class _Pattern:
 def with_structure(x: Predictors, price: Vector) -> tuple[Predictors, Vector]:
     """The predictors with the terms found, and the price as the smooth model had it."""
     bins = int(np.clip(len(x) // _ROWS_A_BIN, _COARSE, _FINE))
-    fine = {j: binned(c, bins) for j, c in enumerate(x.columns) if c.dtype.kind == "f"}
-    coarse = {j: binned(c, _COARSE) if j in fine else c for j, c in enumerate(x.columns)}
+    fine, coarse = {}, dict(enumerate(x.columns))
+    for j in sorted(x.curves):
+        fine[j], coarse[j] = (
+            binned(coarse[j], quantile_cuts(coarse[j], k)) for k in (bins, _COARSE)
+        )
     coarse = {j: codes for j, codes in coarse.items() if codes.max() < _MOST_CROSSED}
+    pairs = Crosstab.of(len(x), {j: (codes, int(codes.max()) + 1) for j, codes in coarse.items()})
 
     learner, found = Learner("identity"), set()
-    smooth = fitted = learner.fit(x, price).predict(x)
-    for _ in range(_ROUNDS):
-        residual, used = price - fitted, set[int]()
-        patterns = [*_steps(fine, residual), *_tables(coarse, residual)]
+    smooth = learner.fit(x, price).predict(x)
+    patterns = _patterns(fine, pairs, price - smooth)
+    for turn in range(_ROUNDS):
+        if turn:
+            patterns = _patterns(fine, pairs, price - learner.fit(x, price).predict(x))
+        used = set[int]()
         for pattern in sorted(patterns, key=lambda pattern: -pattern.gain):
             if pattern.gain < max(_LEAST_GAIN, _LEAST_SHARE * len(x)):
                 break
@@ -57,7 +64,6 @@ def with_structure(x: Predictors, price: Vector) -> tuple[Predictors, Vector]:
                 used.update(pattern.columns)
         if not used:
             break
-        fitted = learner.fit(x, price).predict(x)
     return x, smooth
 
 
@@ -65,24 +71,15 @@ def _cells(first: Index, second: Index) -> Index:
     return first.astype(np.uint16) * (int(second.max()) + 1) + second
 
 
-def _steps(fine: dict[int, Index], residual: Vector) -> Iterator[_Pattern]:
-    squares = residual**2
-    for j, codes in fine.items():
-        totals = (np.bincount(codes, weight) for weight in (residual, squares))
-        yield _Pattern(_gain(*totals), (j,))
-
-
-def _tables(coarse: dict[int, Index], residual: Vector) -> Iterator[_Pattern]:
-    """With a column of X for each level, X′WX holds the total weight of every pair of levels."""
-    blocks = [Coded(codes, np.eye(int(codes.max()) + 1)) for codes in coarse.values()]
-    design = Design.of(len(residual), blocks)
-    totals, squares = design.gram(residual), design.gram(residual**2)
-    edges = np.cumsum([1, *(len(block.contrast) for block in blocks)])
-    spans = {j: slice(edges[i], edges[i + 1]) for i, j in enumerate(coarse)}
-    for a, b in combinations(coarse, 2):
-        cells = spans[a], spans[b]
+def _patterns(fine: dict[int, Index], pairs: Crosstab[int], residual: Vector) -> list[_Pattern]:
+    moments = residual, residual**2
+    found = [_Pattern(_gain(*(sum_by(c, m) for m in moments)), (j,)) for j, c in fine.items()]
+    totals, squares = map(pairs.design.gram, moments)
+    for a, b in combinations(pairs.spans, 2):
+        cells = pairs.spans[a], pairs.spans[b]
         if totals[cells].size <= _MOST_CELLS:
-            yield _Pattern(_gain(totals[cells], squares[cells]), (a, b))
+            found.append(_Pattern(_gain(totals[cells], squares[cells]), (a, b)))
+    return found
 
 
 def _gain(totals: np.ndarray, squares: np.ndarray) -> float:

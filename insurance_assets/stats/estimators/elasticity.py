@@ -137,7 +137,8 @@ class SelectionCorrectedElasticity(Estimator):
             if not seen.all():
                 propensity, _ = model.surface(Learner("logit", self.boosted), seen.astype(float))
                 propensity = propensity.clip(propensity_floor(propensity, self.clip_quantile))
-            effect = model.effect_on_buyers(learner, y, years, seen, propensity)
+            own = np.flatnonzero(seen)
+            effect = model.effect_on_buyers(learner, own, y[own], years[own], propensity[own])
         self._rows, self._relative_std_error = effect, effect.relative_std_error
         self.effect_, self.std_error_ = effect.estimate, effect.std_error
         self.mean_, self.elasticity_ = effect.mean, effect.relative

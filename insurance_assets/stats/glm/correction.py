@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from insurance_assets.stats.arrays import Index, Matrix, Vector
+from insurance_assets.stats.blocks import elementwise
 from insurance_assets.stats.design.matrix import Coded, Design
 from insurance_assets.stats.glm.losses import mills
 from insurance_assets.stats.glm.sandwich import with_nuisance
@@ -127,14 +128,14 @@ class ControlFunction(Correction):
     def theta_columns(self) -> Matrix:
         """The offset's derivatives in this response's parameters, a row for each: m(a + θ)."""
         shift, theta, _ = self.by_role()
-        ratio = mills(self.index + shift + theta)
+        ratio = elementwise(mills, self.index + shift + theta)
         if self.segments is None:
             return ratio[None]
         return ratio * self.segments.contrast.T[:, self.segments.codes]
 
     def offset(self) -> Vector:
         shift, theta, _ = self.by_role()
-        return log_ndtr(self.index + shift + theta) - log_ndtr(self.index + shift)
+        return _log_loading(self.index + shift, theta)
 
     def dispersion_offset(self, dispersion: Vector, size: Vector, power: float) -> Vector:
         """The market's variance is that given v, plus that of v; buying changes each in its way."""
@@ -142,9 +143,7 @@ class ControlFunction(Correction):
         index = self.index + shift
         if power == 2:
             return _gamma_offset(index, theta, size / dispersion)
-        once, twice, noise = (
-            np.exp(log_ndtr(index + t) - log_ndtr(index)) for t in (theta, 2 * theta, process)
-        )
+        once, twice, noise = (np.exp(_log_loading(index, t)) for t in (theta, 2 * theta, process))
         hidden = size * np.expm1(theta**2) / dispersion
         allowed = _allowed(hidden)
         between = size * np.maximum(np.exp(theta**2) * twice - once**2, 0) / dispersion
@@ -185,13 +184,18 @@ class ControlFunction(Correction):
         return by_theta, design.cross(self.first_stage, by_index) + by_theta @ self.gradient
 
 
+def _log_loading(index: Vector, theta: Vector) -> Vector:
+    """log Φ(a + θ)/Φ(a)."""
+    return elementwise(lambda a, moved: log_ndtr(moved) - log_ndtr(a), index, index + theta)
+
+
 def _gamma_offset(index: Vector, theta: Vector, shape: Vector) -> Vector:
     """A Gamma likelihood measures spread as log E y − E log y, to which v adds θ²/2.
 
     Among buyers it adds log E exp(θv) − θ E v instead.
     """
     _, gap, slope = gamma_shape_terms(shape) / shape
-    change = log_ndtr(index + theta) - log_ndtr(index) - theta * mills(index)
+    change = _log_loading(index, theta) - theta * mills(index)
     return np.log1p(_allowed(theta**2 / 2 / gap) * change / gap) * gap / slope
 
 

@@ -1,11 +1,13 @@
 """Negative log-likelihoods as functions of the linear predictor η."""
 
-from typing import Literal, Protocol
+from copy import copy
+from typing import Literal, Protocol, Self
 
 import numpy as np
 from scipy import special
 
-from insurance_assets.stats.arrays import Vector
+from insurance_assets.stats import blocks
+from insurance_assets.stats.arrays import Mask, Vector
 
 Link = Literal["log", "identity", "inverse"]
 
@@ -13,16 +15,25 @@ Link = Literal["log", "identity", "inverse"]
 class Loss(Protocol):
     scale: float
     """The size of the loss in its own units; tolerances are relative to it."""
-    start: float
-    """An intercept from which to start."""
     longest_step: float
     """How far one step may move a coefficient. On a log scale a long step can land on a plateau."""
+
+    @property
+    def start(self) -> float:
+        """An intercept from which to start."""
 
     def evaluate(self, eta: Vector) -> tuple[float, Vector]:
         """The loss, and each row's score: minus its derivative in η."""
 
     def curvature(self, eta: Vector) -> Vector:
         """Each row's second derivative, or a stand-in that is never negative."""
+
+
+class RowLoss(Loss, Protocol):
+    """A loss that can be taken a block of rows at a time."""
+
+    def part(self, rows: slice) -> Self:
+        """The loss of a run of rows. Those of all the runs add up to the whole."""
 
 
 def unit_deviance(y: Vector, mean: Vector, power: float) -> Vector:
@@ -46,7 +57,7 @@ class TweedieLoss:
 
     longest_step = 5.0
 
-    def __init__(self, y: Vector, weight: Vector, power: float) -> None:
+    def __init__(self, y: Vector, weight: Vector | Mask, power: float) -> None:
         self._weight, self._power = weight, power
         self._claimed = np.flatnonzero(y)
         y, weight = y[self._claimed], weight[self._claimed]
@@ -60,6 +71,13 @@ class TweedieLoss:
             self._saturated = weight @ (1 + np.log(y))
         else:
             self._saturated = weight @ y ** (2 - power) / ((2 - power) * (power - 1))
+
+    def part(self, rows: slice) -> Self:
+        own, claimed = copy(self), slice(*np.searchsorted(self._claimed, (rows.start, rows.stop)))
+        own._weight, own._total = self._weight[rows], self._total[claimed]
+        own._claimed = self._claimed[claimed] - rows.start
+        own._saturated = 0.0 if rows.start else self._saturated
+        return own
 
     def _parts(self, eta: Vector) -> tuple[Vector, Vector]:
         p = self._power
@@ -98,15 +116,26 @@ def mean_and_slope(eta: Vector, link: Link) -> tuple[Vector, Vector]:
 class LinkedLoss:
     """Half the deviance for any power and link, with the expected curvature (Fisher scoring)."""
 
-    def __init__(self, y: Vector, weight: Vector, power: float, link: Link) -> None:
+    def __init__(self, y: Vector, weight: Vector | Mask, power: float, link: Link) -> None:
         self._y, self._weight, self._power, self._link = y, weight, power, link
-        mean = float(np.average(y, weights=weight))
+        mean = float(np.einsum("i,i", y, weight) / weight.sum())
         self.start = mean if link == "identity" else np.log(mean) if link == "log" else 1 / mean
         self.longest_step = 5.0 if link == "log" else np.inf
-        spread = weight @ unit_deviance(y, np.full(len(y), mean), power)
+        spread = blocks.summed(
+            lambda rows: weight[rows] @ unit_deviance(y[rows], np.array(mean), power),
+            blocks.blocks(len(y)),
+        )
         self.scale = float(spread) or float(weight.sum())
 
+    def part(self, rows: slice) -> Self:
+        own = copy(self)
+        own._y, own._weight = self._y[rows], self._weight[rows]
+        return own
+
     def evaluate(self, eta: Vector) -> tuple[float, Vector]:
+        if (self._power, self._link) == (0, "identity"):
+            score = self._weight * (residual := self._y - eta)
+            return float(score @ residual) / 2, score
         mean, slope = mean_and_slope(eta, self._link)
         score = self._weight * (self._y - mean) * slope / mean**self._power
         if self._power and mean.min() <= 0:
@@ -118,7 +147,7 @@ class LinkedLoss:
         return self._weight * slope**2 / mean**self._power
 
 
-def glm_loss(y: Vector, weight: Vector, power: float, link: Link = "log") -> Loss:
+def glm_loss(y: Vector, weight: Vector | Mask, power: float, link: Link = "log") -> RowLoss:
     if link == "log" and 1 <= power <= 2:
         return TweedieLoss(y, weight, power)
     return LinkedLoss(y, weight, power, link)
@@ -132,18 +161,25 @@ def mills(index: Vector) -> Vector:
 class _BinaryLoss:
     longest_step = 5.0
 
-    def __init__(self, outcome: Vector, weight: Vector | None = None) -> None:
-        self._sign = np.where(outcome, 1.0, -1.0)
-        self._weight = np.ones(len(outcome)) if weight is None else weight
+    def __init__(self, outcome: Vector | Mask, weight: Vector | Mask | None = None) -> None:
+        self._sign = np.where(outcome, np.int8(1), np.int8(-1))
+        self._weight = np.ones(len(outcome), bool) if weight is None else weight
         total = self._weight.sum()
-        self._share = float(np.clip(self._weight @ outcome / total, 1e-9, 1 - 1e-9))
+        share = np.einsum("i,i", self._weight, outcome, dtype=float) / total
+        self._share = float(np.clip(share, 1e-9, 1 - 1e-9))
         self.scale = float(total * min(self._share, 1 - self._share))
+
+    def part(self, rows: slice) -> Self:
+        own = copy(self)
+        own._sign = self._sign[rows].astype(float)
+        own._weight = self._weight[rows].astype(float, copy=False)
+        return own
 
 
 class LogitLoss(_BinaryLoss):
-    def __init__(self, outcome: Vector, weight: Vector | None = None) -> None:
-        super().__init__(outcome, weight)
-        self.start = float(special.logit(self._share))
+    @property
+    def start(self) -> float:
+        return float(special.logit(self._share))
 
     def evaluate(self, eta: Vector) -> tuple[float, Vector]:
         odds_against = np.exp(np.minimum(-self._sign * eta, 700))
@@ -156,9 +192,9 @@ class LogitLoss(_BinaryLoss):
 
 
 class ProbitLoss(_BinaryLoss):
-    def __init__(self, outcome: Vector, weight: Vector | None = None) -> None:
-        super().__init__(outcome, weight)
-        self.start = float(special.ndtri(self._share))
+    @property
+    def start(self) -> float:
+        return float(special.ndtri(self._share))
 
     def evaluate(self, eta: Vector) -> tuple[float, Vector]:
         signed = self._sign * eta
@@ -170,3 +206,11 @@ class ProbitLoss(_BinaryLoss):
         signed = self._sign * eta
         ratio = mills(signed)
         return self._weight * ratio * (ratio + signed)
+
+    def score_and_curvature(self, eta: Vector) -> tuple[Vector, Vector]:
+        """Both for every row, from one Mills ratio."""
+        ratio = blocks.elementwise(lambda sign, eta: sign * mills(sign * eta), self._sign, eta)
+        curvature = ratio + eta
+        ratio *= self._weight
+        curvature *= ratio
+        return ratio, curvature

@@ -3,6 +3,7 @@
 import numpy as np
 
 from insurance_assets.stats.arrays import Matrix, Vector
+from insurance_assets.stats.blocks import elementwise
 from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.glm.debias import Estimate
 
@@ -27,10 +28,15 @@ def population_means(
     def by_term(values: Vector) -> Matrix:
         return design.rmatvec(values)[None] if segments is None else segments.cross(design, values)
 
-    weight = np.ones(len(design)) if per is None else np.exp(design.matvec(per.coef))
-    share = np.ones(len(design)) if share is None else share
-    weight *= share
-    value = weight * np.exp(design.matvec(model.coef))
+    def times_mean(factor: Vector, fitted: Estimate) -> Vector:
+        return elementwise(lambda f, eta: f * np.exp(eta), factor, design.matvec(fitted.coef))
+
+    def over_share(first: Vector, second: Vector) -> Vector:
+        return total(elementwise(lambda a, b, s: a * b / s, first, second, own))
+
+    own = np.ones(len(design)) if share is None else share
+    weight = own if per is None else times_mean(own, per)
+    value = times_mean(weight, model)
     size = total(weight)
     size[size == 0] = np.nan
     gradient = by_term(value) / size[:, None]
@@ -39,6 +45,6 @@ def population_means(
     if per is not None:
         gradient = gradient - by_term(weight) * (mean / size)[:, None]
         variance += np.einsum("ij,ij->i", gradient @ per.covariance, gradient)
-    squares = total(value**2 / share) - 2 * mean * total(weight * value / share)
-    squares += mean**2 * total(weight**2 / share)
+    squares = over_share(value, value) - 2 * mean * over_share(weight, value)
+    squares += mean**2 * over_share(weight, weight)
     return mean, np.sqrt(np.maximum(variance, 0) + np.maximum(squares, 0) / size**2)

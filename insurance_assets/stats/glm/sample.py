@@ -12,7 +12,7 @@ from insurance_assets.stats.design.terms import Columns, Terms
 from insurance_assets.stats.glm.correction import Correction
 from insurance_assets.stats.glm.losses import Link, glm_loss, mean_and_slope
 from insurance_assets.stats.glm.sandwich import Meat, invert, robust_meat, shortfall
-from insurance_assets.stats.glm.solver import Objective
+from insurance_assets.stats.glm.solver import BlockObjective, Objective
 
 _NORMAL_CLAIMS = 5.0  # Cochran's least expected count for a χ² test
 
@@ -117,7 +117,7 @@ class Sample:
         if rows is not None:
             design, y, weight = design.take(rows), y[rows], weight[rows]
             offset = None if offset is None else offset[rows]
-        return Objective(design, glm_loss(y, weight, self.power, self.link), offset)
+        return BlockObjective(design, glm_loss(y, weight, self.power, self.link), offset)
 
     def pooled_objective(self, design: Design, first: Index, rows: Index | slice) -> Objective:
         """The same but for a constant, on fewer rows: each joins the `first` that is like it."""
@@ -126,7 +126,7 @@ class Sample:
         kept = np.flatnonzero(weight)
         loss = glm_loss(total[kept] / weight[kept], weight[kept], self.power, self.link)
         offset = None if self.offset is None else self.offset[kept]
-        return Objective(design.take(kept), loss, offset)
+        return BlockObjective(design.take(kept), loss, offset)
 
     def linearise(self, design: Design, coef: Vector) -> "Linearised":
         eta = design.matvec(coef) + (0.0 if self.offset is None else self.offset)

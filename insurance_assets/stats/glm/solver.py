@@ -6,9 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from insurance_assets.errors import FitError
+from insurance_assets.stats import blocks
 from insurance_assets.stats.arrays import Matrix, Vector
+from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.glm.arrowhead import WIDE
-from insurance_assets.stats.glm.losses import Loss
+from insurance_assets.stats.glm.losses import Loss, RowLoss
 from insurance_assets.stats.glm.quadratic import solve_signed_lasso
 from insurance_assets.stats.glm.sandwich import solve
 
@@ -106,6 +108,32 @@ class Objective:
         coef = np.zeros(self.design.width)
         coef[0] = self.loss.start - (0.0 if self.offset is None else self.offset.mean())
         return coef
+
+
+@dataclass(frozen=True)
+class BlockObjective(Objective):
+    """The same, a block of rows at a time, which is quicker and leaner. Its points have no η."""
+
+    design: Design
+    loss: RowLoss
+
+    def at(self, coef: Vector) -> Point:
+        def evaluate(rows: slice, eta: Vector) -> tuple[float, Vector]:
+            if self.offset is not None:
+                eta += self.offset[rows]
+            return self.loss.part(rows).evaluate(eta)
+
+        with np.errstate(all="ignore"):
+            return Point(coef, np.empty(0), *self.design.through(coef, evaluate))
+
+    def hessian(self, point: Point) -> Matrix:
+        eta = self.predictor(point.coef)
+
+        def in_place(rows: slice) -> None:
+            eta[rows] = self.loss.part(rows).curvature(eta[rows])
+
+        list(blocks.each(in_place, blocks.blocks(len(eta))))
+        return damped(self.design.gram(eta))
 
 
 def damped(gram: Matrix) -> Matrix:

@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from insurance_assets.stats.arrays import Index, Vector
-from insurance_assets.stats.nuisance.predictors import binned, quantile_cuts
+from insurance_assets.stats.nuisance.predictors import quantile_cuts
+from insurance_assets.stats.tally import binned
 
 _BINS = 62
 _FEWEST_ROWS = 200

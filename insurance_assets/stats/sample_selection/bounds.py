@@ -14,7 +14,8 @@ from typing import Self
 
 import numpy as np
 
-from insurance_assets.stats.arrays import Index, Vector
+from insurance_assets.stats.arrays import Index, Mask, Vector, sum_by
+from insurance_assets.stats.tally import binned, quantiles
 
 GAMMAS = (1.0, 1.5, 2.0, 3.0)
 
@@ -25,7 +26,7 @@ _MOST_STRATA = 20
 def strata_of(predicted: Vector) -> Index:
     """Groups of equal size, by the predicted outcome."""
     count = np.clip(len(predicted) // _ROWS_A_STRATUM, 1, _MOST_STRATA)
-    return np.searchsorted(np.quantile(predicted, np.arange(1, count) / count), predicted)
+    return binned(predicted, quantiles(predicted, np.arange(1, count) / count))
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,18 @@ class Unseen:
     order: Index
 
     @classmethod
-    def of(cls, y: Vector, share: Vector, strata: Index) -> Self:
+    def of(cls, y: Vector | Mask, share: Vector, strata: Index) -> Self:
         """A share may be negative, as in a slope: there a low outcome raises the estimate."""
-        y, strata = np.where(share < 0, -y, y), 2 * strata + (share < 0)
-        order = np.lexsort((y, strata.astype(np.uint8)))
-        return cls(y[order], np.abs(share)[order], strata[order], order)
+        signed, strata = np.where(share < 0, -1.0, 1.0) * y, 2 * strata + (share < 0)
+        order = np.lexsort((signed, strata.astype(np.uint8)))
+        return cls(signed[order], np.abs(share)[order], strata[order], order)
+
+    @classmethod
+    def of_flags(cls, y: Vector | Mask, share: Vector, strata: Index) -> Self:
+        """The same totals for an outcome of yes or no, from a row for each kind of row."""
+        shares = sum_by(4 * strata + np.uint8(2) * (share < 0) + y.astype(bool), share)
+        kinds = np.flatnonzero(shares)
+        return cls.of(kinds % 2 == 1, shares[kinds], kinds // 4)
 
     def reach(self, gamma: float) -> tuple[Vector, Vector]:
         """Each row's part in the furthest move down, and in the furthest move up."""
@@ -58,8 +66,8 @@ class Unseen:
         sizes = np.bincount(self.stratum)
         sizes = sizes[sizes > 0]
         stops = np.cumsum(sizes)
-        quantiles = []
+        found = []
         for start, stop in zip(stops - sizes, stops, strict=True):
             running = np.cumsum(self.share[start:stop])
-            quantiles.append(self.y[start + np.searchsorted(running, level * running[-1])])
-        return np.repeat(quantiles, sizes)
+            found.append(self.y[start + np.searchsorted(running, level * running[-1])])
+        return np.repeat(found, sizes)

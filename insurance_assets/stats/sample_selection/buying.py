@@ -9,6 +9,7 @@ import numpy as np
 from insurance_assets.stats.arrays import Index, Mask, Vector
 from insurance_assets.stats.design.matrix import Coded, Design
 from insurance_assets.stats.design.terms import Columns, Factor, Number, Terms, paired
+from insurance_assets.stats.glm.losses import ProbitLoss
 from insurance_assets.stats.glm.sandwich import solve
 from insurance_assets.stats.sample_selection.episodes import Decisions
 from insurance_assets.stats.sample_selection.probit import FirstStage, fit_first_stage
@@ -76,10 +77,15 @@ class Buying:
 
     def design(self, rows: Index, moved: Columns | None = None) -> Design:
         """The probit's terms for the best offers to these quotes, with some columns `moved`."""
-        columns, offers = self.columns, self.decisions.offer[rows]
-        if not np.array_equal(offers, np.arange(len(self.log))):
-            columns = {name: column[offers] for name, column in columns.items()}
-        return self.terms.design({**columns, **(moved or {})}, len(rows))
+        terms, columns = self.terms, self.columns
+
+        def part(run: slice) -> Design:
+            offers = self.decisions.offer[rows[run]].astype(np.intp)
+            own = {name: column[offers] for name, column in columns.items()}
+            own |= {name: column[run] for name, column in (moved or {}).items()}
+            return terms.design(own, len(offers))
+
+        return Design.stacked(len(rows), part)
 
     def repriced(self, change: Vector) -> Design:
         """The episodes' terms after a change in each one's log price.
@@ -107,15 +113,19 @@ class Buying:
         """Each episode's a."""
         return self.design(self.decisions.rows).matvec(self.first.coef)
 
+    def scores(self) -> tuple[Vector, Vector]:
+        """Each episode's score in the probit, and its working weight."""
+        return ProbitLoss(self.decided.bound).score_and_curvature(self.index)
+
     def refit(self) -> Self:
         """With the probit fitted to these decisions and terms. Terms are only ever added last."""
-        decided, known = self.decided, self.first.coef
+        log, rows, known = self.log, self.decisions.rows, self.first.coef
         first = fit_first_stage(
-            self.design(self.decisions.rows),
-            decided.bound,
-            self.terms_of(*(f.name for f in self.log.instruments)),
-            decided.customers,
-            periods=decided.periods,
+            self.design(rows),
+            self.decisions.sold(log.bound),
+            self.terms_of(*(f.name for f in log.instruments)),
+            None if log.customers is None else log.customers[rows],
+            periods=None if log.periods is None else log.periods[rows],
             start=np.pad(known, (0, len(self.terms) - len(known))) if len(known) else None,
         )
         return replace(self, first=first)

@@ -13,7 +13,9 @@ from itertools import combinations
 import numpy as np
 from scipy.special import chdtrc
 
+from insurance_assets.progress import phase
 from insurance_assets.stats.arrays import Index, Vector, sum_by
+from insurance_assets.stats.design.crosstab import Crosstab
 from insurance_assets.stats.design.terms import Factor, Number, paired
 from insurance_assets.stats.glm.losses import ProbitLoss
 from insurance_assets.stats.glm.sandwich import invert
@@ -30,23 +32,10 @@ _ROWS_A_CELL = 10  # with fewer, a column could be constant within cells by chan
 _LEAST_MOVE = 0.15  # of the instruments' effect, and so of θ: less is not worth a weaker instrument
 
 
+@phase("modelling who buys")
 def fit_buying(log: QuoteLog) -> Buying:
     """Find the episodes, fit the plain probit, and add what the tests ask for."""
-    unfitted = FirstStage(np.empty(0), np.empty((0, 0)), np.nan)
-    buying = Buying(log, Decisions(np.arange(len(log))), (), unfitted)
-    episode: Index = np.arange(len(log))
-    if log.episode_days and log.shoppers is not None and log.day is not None:
-        episode = find_episodes(log.shoppers, log.day, log.episode_days)
-    if log.day is not None and episode.max() + 1 < len(log):
-        appeal = -log.columns[log.price_test] if log.price_test else _rough_index(buying)
-        buying = replace(
-            buying, decisions=Decisions.of(episode, log.bound, log.day, appeal)
-        ).refit()
-        if _length_tells(buying):
-            earliest = replace(Decisions.of(episode, log.bound, log.day, -log.day), by_first=True)
-            buying = replace(buying, decisions=earliest).refit()
-    else:
-        buying = buying.refit()
+    buying = _plain(log)
     strength = buying.first.f_statistic
     if strength >= STRONG_INSTRUMENT:
         while len(buying.added) < _MOST_ADDED and (richer := _enrich(buying)):
@@ -54,12 +43,32 @@ def fit_buying(log: QuoteLog) -> Buying:
     return replace(buying, first=replace(buying.first, f_statistic=strength))
 
 
-def _rough_index(buying: Buying) -> Vector:
-    """Each quote's a, as if it stood alone. It serves only to rank the offers in an episode."""
-    log = buying.log
-    design = buying.design(buying.decisions.rows)
-    instruments = buying.terms_of(*(f.name for f in log.instruments))
-    return design.matvec(fit_first_stage(design, log.bound, instruments, robust=False).coef)
+def _plain(log: QuoteLog) -> Buying:
+    unfitted = FirstStage(np.empty(0), np.empty((0, 0)), np.nan)
+    buying = Buying(log, Decisions(np.arange(len(log), dtype=np.int32)), (), unfitted)
+    if not log.episode_days or log.shoppers is None or log.day is None:
+        return buying.refit()
+    episode = find_episodes(log.shoppers, log.day, log.episode_days)
+    if episode.max() + 1 == len(log):
+        return buying.refit()
+    buying = _at_best_offers(buying, episode, log.day).refit()
+    if _length_tells(buying):
+        earliest = replace(Decisions.of(episode, log.bound, log.day, -log.day), by_first=True)
+        buying = replace(buying, decisions=earliest).refit()
+    return buying
+
+
+def _at_best_offers(alone: Buying, episode: Index, day: Vector) -> Buying:
+    """Without a price test, offers are ranked by their a as if each quote stood alone."""
+    log, first = alone.log, alone.first
+    if log.price_test:
+        appeal = -log.columns[log.price_test]
+    else:
+        design = alone.design(alone.decisions.rows)
+        instruments = alone.terms_of(*(f.name for f in log.instruments))
+        first = fit_first_stage(design, log.bound, instruments, robust=False)
+        appeal = design.matvec(first.coef)
+    return Buying(log, Decisions.of(episode, log.bound, day, appeal), (), first)
 
 
 def _length_tells(buying: Buying) -> bool:
@@ -73,9 +82,9 @@ def _length_tells(buying: Buying) -> bool:
     instruments = buying.terms_of(*(f.name for f in buying.log.instruments))[kept]
     if not instruments.any():
         return False
-    length, design = -np.log(buying.decisions.share[rows]), buying.design(rows).select(kept)
-    loss = ProbitLoss(buying.decided.bound.astype(float))
-    score, weight = loss.evaluate(buying.index)[1], loss.curvature(buying.index)
+    length, design = np.log(sum_by(buying.decisions.offer)[rows]), buying.design(rows).select(kept)
+    loss = ProbitLoss(buying.decisions.sold(buying.log.bound))
+    score, weight = loss.score_and_curvature(design.matvec(buying.first.coef[kept]))
     absorbed = invert(design.gram(weight)) @ design.rmatvec(weight * length)
     length -= design.matvec(absorbed)
     if (information := weight @ length**2) < 1:  # every episode is as long as the next
@@ -87,21 +96,23 @@ def _length_tells(buying: Buying) -> bool:
 
 def _enrich(buying: Buying) -> Buying | None:
     """The probit with one more pair, if the tests ask for one."""
-    decided = buying.decided
-    loss = ProbitLoss(decided.bound.astype(float))
-    score, weight = loss.evaluate(buying.index)[1], loss.curvature(buying.index)
-    taken = {frozenset(pair) for pair in buying.terms.interactions}
-    ranked: list[tuple[float, float, Pair, float]] = []
-    for search in _slope_scores, _cell_scores:
-        found = [f for f in search(decided, score, weight) if frozenset(f[0]) not in taken]
-        level = LEVEL / max(len(found), 1)
-        ranked += [(chdtrc(df, x) / level, df - x, pair, level) for pair, x, df in found if df > 0]
-    for surprise, _, pair, level in sorted(ranked)[:2]:
+    for surprise, _, pair, level in _candidates(replace(buying))[:2]:  # the copy's caches go
         if surprise < 1:
             richer = replace(buying, added=(*buying.added, pair)).refit()
             if richer.first.test(richer.terms_of(paired(*pair)))[2] < level:
                 return richer
     return None
+
+
+def _candidates(buying: Buying) -> list[tuple[float, float, Pair, float]]:
+    """The likeliest first: its p-value over its level, its df less χ², the pair and that level."""
+    taken, (score, weight) = {frozenset(p) for p in buying.terms.interactions}, buying.scores()
+    ranked = []
+    for search in _slope_scores, _cell_scores:
+        found = [f for f in search(buying.decided, score, weight) if frozenset(f[0]) not in taken]
+        level = LEVEL / max(len(found), 1)
+        ranked += [(chdtrc(df, x) / level, df - x, pair, level) for pair, x, df in found if df > 0]
+    return sorted(ranked)
 
 
 def _slope_scores(
@@ -113,7 +124,8 @@ def _slope_scores(
             moments = weight, weight * z, weight * z**2, score * z
             for f in log.factors:
                 if len(f.levels) <= _MOST_SLOPES:
-                    size, first, second, total = (sum_by(log.columns[f.name], m) for m in moments)
+                    codes = log.columns[f.name]
+                    size, first, second, total = (sum_by(codes, m) for m in moments)
                     spread = second - first**2 / np.maximum(size, 1e-9)
                     used = spread > 1  # less is no information: a slope's error is then over 1
                     statistic = np.sum(total[used] ** 2 / spread[used])
@@ -121,20 +133,25 @@ def _slope_scores(
 
 
 def _cell_scores(log: QuoteLog, score: Vector, weight: Vector) -> Iterator[tuple[Pair, float, int]]:
-    for a, b, cells in _pairs(log, _MOST_CELLS):
-        shape = len(a.levels), len(b.levels)
-        total, size = (
-            sum_by(cells, v, shape[0] * shape[1]).reshape(shape) for v in (score, weight)
-        )
+    pairs = _pairs(log, _MOST_CELLS)
+    crossed = dict.fromkeys(f for pair in pairs for f in pair)
+    table = Crosstab.of(len(log), {f: (log.columns[f.name], len(f.levels)) for f in crossed})
+    totals, sizes = table.design.gram(score), table.design.gram(weight)
+    for a, b in pairs:
+        total, size = (by_level[table.spans[a], table.spans[b]] for by_level in (totals, sizes))
         used = size > 1  # as for a slope
         df = used.sum() - used.any(axis=0).sum() - used.any(axis=1).sum() + 1
         yield (a.name, b.name), float(np.sum(total[used] ** 2 / size[used])), int(df)
 
 
-def _pairs(log: QuoteLog, most: int) -> Iterator[tuple[Factor, Factor, Index]]:
-    for a, b in combinations(log.factors, 2):
-        if len(a.levels) * len(b.levels) <= most:
-            yield a, b, log.columns[a.name].astype(np.intp) * len(b.levels) + log.columns[b.name]
+def _pairs(log: QuoteLog, most: int) -> list[tuple[Factor, Factor]]:
+    return [
+        (a, b) for a, b in combinations(log.factors, 2) if len(a.levels) * len(b.levels) <= most
+    ]
+
+
+def _cells(log: QuoteLog, a: Factor, b: Factor) -> Index:
+    return log.columns[a.name].astype(np.intp) * len(b.levels) + log.columns[b.name]
 
 
 def repeated_pair(log: QuoteLog, instrument: str) -> Pair | None:
@@ -146,10 +163,9 @@ def repeated_pair(log: QuoteLog, instrument: str) -> Pair | None:
         return bool(np.array_equal(any_one[cells], values, equal_nan=True))
 
     glance = log.take(np.arange(0, len(log), max(len(log) // 2_000, 1)))  # rules out most pairs
-    for a, b, cells in _pairs(glance, len(log) // _ROWS_A_CELL):
-        if fixed_by(cells, glance.columns[instrument]):
-            cells = log.columns[a.name].astype(np.intp) * len(b.levels) + log.columns[b.name]
+    for a, b in _pairs(log, len(log) // _ROWS_A_CELL):
+        if fixed_by(_cells(glance, a, b), glance.columns[instrument]):
             alone = any(fixed_by(log.columns[f.name], log.columns[instrument]) for f in (a, b))
-            if not alone and fixed_by(cells, log.columns[instrument]):
+            if not alone and fixed_by(_cells(log, a, b), log.columns[instrument]):
                 return a.name, b.name
     return None

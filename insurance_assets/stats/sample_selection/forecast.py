@@ -19,7 +19,6 @@ from insurance_assets.stats.arrays import Mask, Matrix, Vector, sum_by
 from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.glm.correction import ControlFunction
 from insurance_assets.stats.glm.debias import fit_unpenalised
-from insurance_assets.stats.glm.losses import ProbitLoss
 from insurance_assets.stats.glm.sandwich import critical_value, invert
 from insurance_assets.stats.sample_selection.buying import Buying
 from insurance_assets.stats.sample_selection.control_function import with_theta_columns
@@ -195,9 +194,7 @@ class Forecast:
     @cached_property
     def _probit(self) -> tuple[Vector, Matrix, Matrix]:
         """Its scores, its G⁻¹, and its errors by period."""
-        decided, index = self.buying.decided, self.buying.index
-        loss = ProbitLoss(decided.bound.astype(float))
-        score, weight = loss.evaluate(index)[1], loss.curvature(index)
+        decided, (score, weight) = self.buying.decided, self.buying.scores()
         gram = self._before.gram(weight)
         used = np.ix_(*[~self.buying.first.aliased] * 2)
         bread, by_period = np.zeros_like(gram), np.zeros((0, len(gram)))

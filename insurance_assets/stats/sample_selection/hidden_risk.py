@@ -113,7 +113,12 @@ class HiddenRisk:
 
     def market_design(self, terms: Terms) -> Design:
         """For every quote in the log."""
-        return terms.design(self.buying.columns, len(self.buying.log))
+        columns = self.buying.columns
+
+        def part(run: slice) -> Design:
+            return terms.design({n: c[run] for n, c in columns.items()}, run.stop - run.start)
+
+        return Design.stacked(len(self.buying.log), part)
 
     def _timed(self, terms: Terms) -> Terms:
         if self.buying.log.periods is None:

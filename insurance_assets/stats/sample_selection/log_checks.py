@@ -7,8 +7,10 @@ import polars as pl
 from scipy import special
 
 from insurance_assets.stats.arrays import Index, Mask, Vector, sum_by
+from insurance_assets.stats.blocks import filled
 from insurance_assets.stats.design.terms import Number
 from insurance_assets.stats.sample_selection.buying import Buying
+from insurance_assets.stats.sample_selection.episodes import in_sequence
 from insurance_assets.stats.sample_selection.quote_log import QuoteLog
 
 USUAL_EPISODE = 30
@@ -52,11 +54,12 @@ def repeat_quotes(buying: Buying) -> Evidence:
     the number expected. Without, rows with the same factors stand in for them: the tests are for
     such rows arriving together, and for negative correlation among their sales.
     """
-    log, chance = buying.decided, special.ndtr(buying.index)
+    log = buying.decided
     if log.shoppers is not None:
         day = np.zeros(len(log)) if log.day is None else log.day
-        earlier, later = _neighbours(log.shoppers, day, max(USUAL_EPISODE, 3 * log.episode_days))
-        expected = chance[earlier] @ chance[later]
+        order, close = in_sequence(log.shoppers, day, max(USUAL_EPISODE, 3 * log.episode_days))
+        earlier, later = order[:-1][close], order[1:][close]
+        expected = special.ndtr(buying.index[earlier]) @ special.ndtr(buying.index[later])
         seen = np.sum(log.bound[earlier] & log.bound[later])
         if seen >= (1 - _LEAST_SHORTFALL) * expected:
             return Evidence()
@@ -68,7 +71,7 @@ def repeat_quotes(buying: Buying) -> Evidence:
         clocks.append(_groups(log.day // _WEEK))
     if np.count_nonzero(np.diff(profile)) > 1.5 * profiles:  # else it is sorted by its factors
         clocks.append(np.arange(len(log)) // _SCREENFUL)
-    residual, terms = log.bound - chance, len(buying.terms)
+    residual, terms = log.bound - special.ndtr(buying.index), len(buying.terms)
     scores = [_clumping(profile, clock) for clock in clocks]
     scores += [-_correlation(_groups(profile, clock // 4), residual, terms) for clock in clocks]
     if profiles > 10 * terms:  # else the fit leaves their totals too little freedom
@@ -98,12 +101,6 @@ def _clumping(profile: Index, clock: Index) -> float:
     return float(excess / np.sqrt(3 * expected + 1)) if excess > _LEAST_ALIKE * len(clock) else 0.0
 
 
-def _neighbours(groups: Index, day: Vector, gap: int) -> tuple[Index, Index]:
-    order = np.lexsort((day, groups))
-    close = (np.diff(groups[order]) == 0) & (np.diff(day[order]) <= gap)
-    return order[:-1][close], order[1:][close]
-
-
 def _correlation(groups: Index, residual: Vector, terms: int) -> float:
     """The z of the products of residuals within groups."""
     total, squares, fourths = (sum_by(groups, residual**k) for k in (1, 2, 4))
@@ -119,9 +116,9 @@ def instrument_periods(log: QuoteLog) -> Evidence:
     An analysis of variance over blocks of the log, in order of date or else as it was given.
     `size` is the share of the instrument's variance that lies between the blocks.
     """
-    order = np.arange(len(log)) if log.day is None else np.argsort(log.day, kind="stable")
-    blocks = np.empty(len(log), np.intp)
-    blocks[order] = np.arange(len(log)) * _BLOCKS // len(log)
+    blocks = (np.arange(len(log)) * _BLOCKS // len(log)).astype(np.uint8)
+    if log.day is not None:
+        blocks[np.argsort(log.day, kind="stable")] = blocks.copy()
     found = [Evidence()]
     for f in log.instruments if len(log) > 2 * _BLOCKS else ():
         column = log.columns[f.name]
@@ -137,7 +134,7 @@ def instrument_periods(log: QuoteLog) -> Evidence:
 
 
 def _means(groups: Index, values: Vector) -> Vector:
-    return (sum_by(groups, values) / np.maximum(np.bincount(groups), 1))[groups]
+    return (sum_by(groups, values) / np.maximum(sum_by(groups), 1))[groups]
 
 
 def hidden_renewals(buying: Buying) -> Evidence:
@@ -149,26 +146,32 @@ def hidden_renewals(buying: Buying) -> Evidence:
     log = buying.decided
     if log.customers is None or log.day is None or np.isnan(log.day).all():
         return Evidence()
-    dated = np.flatnonzero(~np.isnan(log.day))
-    day, sold = log.day[dated] - log.day[dated].min(), log.bound[dated]
-    stamp = log.customers[dated] * (day.max() + 2 * np.max(_EXPIRIES)) + day
-    order = np.argsort(stamp)
-    found = (_returns(stamp[order], sold[order], day[order], lags) for lags in _EXPIRIES)
+    order = in_sequence(log.customers, log.day, 0)[0]
+    order = order[~np.isnan(log.day)[order]]
+    day, sold = log.day[order] - np.nanmin(log.day), log.bound[order]
+    stamp = log.customers[order] * (day.max() + 2 * np.max(_EXPIRIES)) + day
+    found = (_returns(stamp, sold, day + lags[0] <= day.max(), lags) for lags in _EXPIRIES)
     strongest = min(found, key=lambda evidence: evidence.p_value)
     return Evidence(min(len(_EXPIRIES) * strongest.p_value, 1.0), strongest.size)
 
 
-def _returns(stamp: Vector, sold: Mask, day: Vector, lags: tuple[int, int]) -> Evidence:
-    """The test for one term of cover. `stamp` is sorted, and orders by customer and then day."""
-    start, stop = (np.searchsorted(stamp, stamp + lag) for lag in lags)
-    returned: Mask = stop > start
-    old = day + lags[0] <= day.max()
+def _returns(stamp: Vector, sold: Mask, old: Mask, lags: tuple[int, int]) -> Evidence:
+    """The test for one term of cover, among the quotes that are `old` enough to have seen it out.
+
+    `stamp` is sorted, and orders by customer and then day.
+    """
+
+    def comes_back(own: Vector) -> Mask:
+        return np.searchsorted(stamp, own + lags[1]) > np.searchsorted(stamp, own + lags[0])
+
+    returned = filled(lambda rows: comes_back(stamp[rows]), len(stamp), bool)
     sales, others = int(np.sum(old & sold)), int(np.sum(old & ~sold))
     after_sale, after_other = int(np.sum(returned & sold)), int(np.sum(returned & ~sold))
     if not (after_sale and others):
         return Evidence()
     excess = after_sale - sales * after_other / others
-    size = excess * sold[start[returned & sold]].mean() / sold.sum()
+    size = excess * sold[np.searchsorted(stamp, stamp[returned & sold] + lags[0])].mean()
+    size /= sold.sum()
     if size < _LEAST_RENEWED:
         return Evidence()
     from scipy.stats import hypergeom  # half a second to import, and seldom needed

@@ -13,12 +13,14 @@ Severity is cost over frequency, so it is averaged over the market's claims.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.special import stdtrit
 
-from insurance_assets.stats.arrays import Index, Mask, Vector
+from insurance_assets.stats.arrays import Index, Vector, sum_by
+from insurance_assets.stats.blocks import elementwise
 from insurance_assets.stats.nuisance.learners import Learner
 from insurance_assets.stats.nuisance.predictors import Predictors
 from insurance_assets.stats.sample_selection.bounds import GAMMAS, Unseen, strata_of
@@ -34,9 +36,16 @@ class Estimate:
     influence: Vector
     segment: Index
 
+    @cached_property
+    def _moments(self) -> tuple[Vector, Vector]:
+        """The sums of the shares' squares, and of their fourth powers."""
+        squares = np.square(self.influence)
+        second = sum_by(self.segment, squares, len(self.value))
+        return second, sum_by(self.segment, np.square(squares, out=squares), len(self.value))
+
     @property
     def std_error(self) -> Vector:
-        return np.sqrt(np.bincount(self.segment, self.influence**2, len(self.value)))
+        return np.sqrt(self._moments[0])
 
     def interval(self, confidence: float = 0.95) -> tuple[Vector, Vector]:
         """Symmetric on the log scale, as claims are skewed. NaN where the mean is not above zero.
@@ -44,10 +53,7 @@ class Estimate:
         A few large claims can make up most of the variance, which is then itself uncertain. So the
         quantile is Student's, with Satterthwaite's degrees of freedom.
         """
-        squares = self.influence**2
-        second, fourth = (
-            np.bincount(self.segment, power, len(self.value)) for power in (squares, squares**2)
-        )
+        second, fourth = self._moments
         critical = stdtrit(2 * second**2 * _reciprocal(fourth), (1 + confidence) / 2)
         margin = np.nan_to_num(critical) * np.sqrt(second) * _reciprocal(self.value)
         spread = np.exp(np.minimum(margin, 50))
@@ -56,8 +62,17 @@ class Estimate:
     def __truediv__(self, other: Self) -> Self:
         inverse = _reciprocal(other.value)
         ratio = self.value * inverse
-        influence = (self.influence - ratio[self.segment] * other.influence) * inverse[self.segment]
+        influence = _of_ratio(self.influence, other.influence, self.segment, ratio, inverse)
         return type(self)(ratio, influence, self.segment)
+
+
+def _of_ratio(
+    above: Vector, below: Vector, segment: Index, ratio: Vector, inverse: Vector
+) -> Vector:
+    """The delta method: each cell's share of a ratio's error, given one over its denominator."""
+    return elementwise(
+        lambda a, b, own: (a - ratio.take(own) * b) * inverse.take(own), above, below, segment
+    )
 
 
 @dataclass(frozen=True)
@@ -70,12 +85,12 @@ class Segments:
 
     @classmethod
     def whole(cls, customers: Index) -> Self:
-        return cls(customers, np.zeros(customers.max() + 1, np.intp), 1)
+        return cls(customers, np.zeros(customers.max() + 1, np.uint8), 1)
 
     @classmethod
     def of(cls, customers: Index, codes: Index, count: int) -> Self:
         # Most customers stay in one segment, and only the rows of those who move need sorting.
-        usual = np.zeros(customers.max() + 1, np.intp)
+        usual = np.zeros(customers.max() + 1, codes.dtype)
         usual[customers] = codes
         moved = np.flatnonzero(usual[customers] != codes)
         keys, position = np.unique(
@@ -83,22 +98,30 @@ class Segments:
         )
         cell = customers.astype(np.intp)
         cell[moved] = len(usual) + position
-        return cls(cell, np.concatenate([usual, keys % count]), count)
+        return cls(cell, np.concatenate([usual, (keys % count).astype(codes.dtype)]), count)
 
     def among(self, rows: Index) -> tuple["Segments", Index]:
         """The segments of some rows alone, and which of the cells they occupy."""
         occupied = np.zeros(len(self.segment), bool)
         occupied[self.cell[rows]] = True
-        used, cell = np.flatnonzero(occupied), (np.cumsum(occupied) - 1)[self.cell[rows]]
+        used, cell = (
+            np.flatnonzero(occupied),
+            np.cumsum(occupied, dtype=np.int32)[self.cell[rows]] - 1,
+        )
         return Segments(cell, self.segment[used], self.count), used
 
     def ratio(self, total: Vector, weight: Vector | None) -> Estimate:
         """Σtotal / Σweight in each segment; NaN where there is no weight."""
-        above, below = (np.bincount(self.cell, v, len(self.segment)) for v in (total, weight))
-        inverse = _reciprocal(np.bincount(self.segment, below, self.count))
-        value = np.bincount(self.segment, above, self.count) * inverse
-        influence = (above - value[self.segment] * below) * inverse[self.segment]
+        above = sum_by(self.cell, total, len(self.segment))
+        below = self._rows if weight is None else sum_by(self.cell, weight, len(self.segment))
+        inverse = _reciprocal(sum_by(self.segment, below, self.count))
+        value = sum_by(self.segment, above, self.count) * inverse
+        influence = _of_ratio(above, below, self.segment, value, inverse)
         return Estimate(value, influence, self.segment)
+
+    @cached_property
+    def _rows(self) -> Vector:
+        return sum_by(self.cell, None, len(self.segment))
 
 
 def _reciprocal(values: np.ndarray) -> Vector:
@@ -120,24 +143,23 @@ class Buyers:
     def fit(
         cls,
         x: Predictors,
-        bound: Mask,
+        rows: Index,
         exposure: Vector,
         totals: Mapping[str, Vector],
         propensity: Vector,
         folds: Index,
     ) -> Self:
-        """Cross-fit ē and each g. `totals` has "frequency", "pure_premium" or both."""
-        rows, learner = np.flatnonzero(bound), Learner("log")
-        usual = learner.cross_fit(x.take(rows), exposure[rows], folds[rows])
-        years = np.where(bound, exposure, 1)
-        return cls(
-            rows,
-            exposure[rows],
-            propensity[rows],
-            1 / (propensity[rows] * usual),
-            {name: total[rows] for name, total in totals.items()},
-            {n: learner.cross_fit(x, t / years, folds, years, bound) for n, t in totals.items()},
-        )
+        """Cross-fit ē and each g. `totals` has "frequency", "pure_premium" or both.
+
+        `x` and `folds` are every quote's, and the rest are of the buyers' `rows` alone.
+        """
+        learner = Learner("log")
+        usual = learner.cross_fit(x.take(rows), exposure, folds[rows])
+        predicted = {
+            name: learner.cross_fit(x, total / exposure, folds, exposure, rows)
+            for name, total in totals.items()
+        }
+        return cls(rows, exposure, propensity, 1 / (propensity * usual), totals, predicted)
 
     def means(self, segments: Segments) -> dict[tuple[str, str], Estimate]:
         """By response and estimator. A segment without a buyer has none."""
@@ -181,7 +203,7 @@ class Buyers:
         )
 
         def moved(by: Vector) -> Estimate:
-            own = np.bincount(market.cell[rows], by - share * by.sum(), len(market.segment))
+            own = sum_by(market.cell[rows], by - share * by.sum(), len(market.segment))
             return Estimate(centre.value + by.sum(), centre.influence + own, centre.segment)
 
         for gamma in GAMMAS:

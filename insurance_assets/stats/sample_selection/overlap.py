@@ -6,10 +6,11 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from insurance_assets.stats.arrays import Index, Mask, Vector
+from insurance_assets.stats.arrays import Index, Mask, Vector, sum_by
+from insurance_assets.stats.design.crosstab import Crosstab
 from insurance_assets.stats.design.frames import codes_of, levels_of
-from insurance_assets.stats.design.matrix import Coded, Design
 from insurance_assets.stats.design.terms import MISSING, paired
+from insurance_assets.stats.tally import binned, quantiles
 
 SCARCE = 0.05
 """A segment is scarce if it converts at less than this share of the book's rate."""
@@ -17,8 +18,8 @@ SCARCE = 0.05
 EXPECTED_SALES = 8
 """A smaller segment could make no sale by chance."""
 
-_MOST_CROSSED = 100
-_CUTS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
+_MOST_CROSSED = 100  # levels: no rule for declining is written on more
+_CUTS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)  # finer in the tails, where buyers run out
 
 
 def effective_size(weight: Vector) -> float:
@@ -28,15 +29,14 @@ def effective_size(weight: Vector) -> float:
 
 def calibration(propensity: Vector, bound: Mask, groups: int = 10) -> pl.DataFrame:
     """Expected and actual conversion, in groups of equal size from the least likely to bind."""
-    edges = np.unique(np.quantile(propensity, np.arange(1, groups) / groups))
-    group = np.searchsorted(edges, propensity)
-    quotes = np.bincount(group)
+    group = binned(propensity, np.unique(quantiles(propensity, np.arange(1, groups) / groups)))
+    quotes = sum_by(group).astype(int)
     used = quotes > 0
     return pl.DataFrame(
         {
             "quotes": quotes[used],
-            "expected": np.bincount(group, propensity)[used] / quotes[used],
-            "actual": np.bincount(group, bound)[used] / quotes[used],
+            "expected": sum_by(group, propensity)[used] / quotes[used],
+            "actual": sum_by(group, bound)[used] / quotes[used],
         }
     )
 
@@ -60,9 +60,9 @@ def conversion_by_segment(frame: pl.DataFrame, bound: Mask, propensity: Vector) 
             {
                 "factor": name,
                 "level": levels,
-                "quotes": np.bincount(codes, minlength=len(levels)),
-                "buyers": np.bincount(codes[bound], minlength=len(levels)),
-                "propensity": np.bincount(codes, propensity, len(levels)),
+                "quotes": sum_by(codes, None, len(levels)).astype(int),
+                "buyers": sum_by(codes, bound, len(levels)).astype(int),
+                "propensity": sum_by(codes, propensity, len(levels)),
             }
         )
         for name, (levels, codes) in coded.items()
@@ -81,11 +81,10 @@ def conversion_by_segment(frame: pl.DataFrame, bound: Mask, propensity: Vector) 
 def _scarce_pairs(
     coded: Mapping[str, tuple[list[str], Index]], bound: Mask, propensity: Vector
 ) -> pl.DataFrame:
-    """With a column of X for each level, X′WX holds the total weight of every pair of levels."""
-    design = Design.of(len(bound), [Coded(c, np.eye(len(levels))) for levels, c in coded.values()])
+    sized = {name: (codes, len(levels)) for name, (levels, codes) in coded.items()}
+    design = Crosstab.of(len(bound), sized).design
     quotes, buyers, expected = (
-        design.gram(weight)[1:, 1:]
-        for weight in (np.ones(len(bound)), bound.astype(float), propensity)
+        design.gram(weight)[1:, 1:] for weight in (np.ones(len(bound), bool), bound, propensity)
     )
     scarce = buyers < SCARCE * bound.mean() * quotes
     usual = ~np.diagonal(scarce)
@@ -106,11 +105,10 @@ def _segments(column: pl.Series) -> tuple[list[str], Index]:
         levels = levels_of(column)
         return list(levels), codes_of(column, levels)
     values = column.to_numpy()
-    cuts = np.unique(np.nanquantile(values, _CUTS, method="lower"))
+    cuts = np.unique(quantiles(values, _CUTS, lower=True))
     bands = [f"up to {cuts[0]:.6g}"]
     bands += [f"over {a:.6g} to {b:.6g}" for a, b in pairwise(cuts)]
-    codes = np.where(np.isnan(values), len(cuts) + 1, np.searchsorted(cuts, values))
-    return [*bands, f"over {cuts[-1]:.6g}", MISSING], codes.astype(np.uint8)
+    return [*bands, f"over {cuts[-1]:.6g}", MISSING], binned(values, cuts)
 
 
 def balance(frame: pl.DataFrame, bound: Mask, weight: Vector) -> pl.DataFrame:
@@ -124,13 +122,13 @@ def balance(frame: pl.DataFrame, bound: Mask, weight: Vector) -> pl.DataFrame:
     for column in frame:
         if column.dtype.is_numeric() and column.gather(buyers).count():
             values = column.to_numpy()
-            values = values.clip(*np.nanquantile(values, (0.01, 0.99)))
+            values = values.clip(*quantiles(values, (0.01, 0.99)))
             levels, market, spread = [""], np.nanmean(values), np.nanstd(values)
             seen = ~np.isnan(values[buyers])
             means = [np.average(values[buyers][seen], weights=w[seen]) for w in weights.values()]
         else:
             levels, codes = _segments(column)
-            market = np.bincount(codes, minlength=len(levels)) / len(codes)
+            market = sum_by(codes, None, len(levels)) / len(codes)
             spread = np.sqrt(market * (1 - market))
             means = [np.bincount(codes[buyers], w, len(levels)) / w.sum() for w in weights.values()]
         spread = np.where(spread > 1e-9 * np.abs(market), spread, np.inf)

@@ -9,7 +9,7 @@ from insurance_assets.stats.design.matrix import Design
 from insurance_assets.stats.glm.identify import independent
 from insurance_assets.stats.glm.losses import ProbitLoss
 from insurance_assets.stats.glm.sandwich import invert, outer_scores, wald_test
-from insurance_assets.stats.glm.solver import Objective, Penalty, minimise
+from insurance_assets.stats.glm.solver import BlockObjective, Penalty, minimise
 from insurance_assets.stats.sample_selection.periods import LEAST_DF, measure_shocks
 
 # Keeps a segment that never binds, or always does, at a finite index. It weighs less than a row.
@@ -78,13 +78,12 @@ def fit_first_stage(
     """
     last = np.argsort(instruments, kind="stable")
     keep = np.empty(design.width, bool)
-    keep[last] = independent(design.gram(np.ones(len(design)))[np.ix_(last, last)])
-    used, loss = design.select(keep), ProbitLoss(bound.astype(float))
+    keep[last] = independent(design.gram(np.ones(len(design), bool))[np.ix_(last, last)])
+    used, loss = design.select(keep), ProbitLoss(bound)
     penalty = np.diag(np.where(np.arange(used.width) > 0, ridge, 0.0))
     start = None if start is None else start[keep]
-    solution = minimise(Objective(used, loss), Penalty(quadratic=penalty), start, _TOLERANCE)
-    eta = solution.point.eta
-    score, weight = loss.evaluate(eta)[1], loss.curvature(eta)
+    solution = minimise(BlockObjective(used, loss), Penalty(quadratic=penalty), start, _TOLERANCE)
+    score, weight = loss.score_and_curvature(used.matvec(solution.point.coef))
     own = bread = invert(used.gram(weight) + penalty)
     if robust:
         own = bread @ (outer_scores(used, score, clusters) + penalty) @ bread

@@ -9,6 +9,7 @@ from insurance_assets.stats.arrays import Index, Mask, Vector
 from insurance_assets.stats.nuisance.learners import Learner
 from insurance_assets.stats.nuisance.predictors import Predictors
 from insurance_assets.stats.sample_selection.overlap import effective_size
+from insurance_assets.stats.tally import quantiles
 
 LEARNERS = {
     "logit": Learner("logit"),
@@ -26,12 +27,12 @@ def fit_propensity(
     """P(bound | the frame's columns), cross-fitted."""
     if bound.all() or not bound.any():
         return bound.astype(float)
-    return LEARNERS[model].cross_fit(Predictors.of(frame, len(bound)), bound.astype(float), folds)
+    return LEARNERS[model].cross_fit(Predictors.of(frame, len(bound)), bound, folds)
 
 
 def propensity_floor(propensity: Vector, quantile: float) -> float:
     """The clip. However many quotes cannot bind, no buyer stands for more than the whole book."""
-    return max(float(np.quantile(propensity, quantile)), 1 / len(propensity))
+    return max(float(quantiles(propensity, quantile)), 1 / len(propensity))
 
 
 def weights_for_fits(weight: Vector, factors: pl.DataFrame, bound: Mask) -> Vector:

@@ -1,5 +1,6 @@
 """A quote log as arrays: all that the model of buying, and its checks, read."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,6 +14,23 @@ TIME = "(time)"
 
 LEVEL = 0.01
 """Of each test of the model's assumptions: five of them then disturb one sound book in twenty."""
+
+
+@dataclass(frozen=True)
+class Taken(Mapping[str, np.ndarray]):
+    """Some rows of each column, gathered when it is asked for, so that they are not held twice."""
+
+    columns: Columns
+    rows: Index
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name][self.rows]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
 
 
 @dataclass(frozen=True)
@@ -70,12 +88,13 @@ class QuoteLog:
         def some(values: np.ndarray | None) -> np.ndarray | None:
             return None if values is None else values[rows]
 
+        customers = some(self.customers)
         return replace(
             self,
-            columns={name: column[rows] for name, column in self.columns.items()},
+            columns=Taken(self.columns, rows),
             bound=self.bound[rows],
-            customers=some(self.customers),
-            shoppers=some(self.shoppers),
+            customers=customers,
+            shoppers=customers if self.shoppers is self.customers else some(self.shoppers),
             day=some(self.day),
             periods=some(self.periods),
         )
