@@ -45,5 +45,5 @@ def main():
     deviance = [2 * special.kl_div(claims, t.answer * exposure).mean() for t in (own, theirs)]
     excess = deviance[0] / deviance[1] - 1
     print(f"BoulevardEBM  {own}; hold-out deviance {deviance[0]:.5f}, {excess:+.2%} on theirs")
-    print(f"interpret     {theirs}: {theirs.seconds / own.seconds:.0f} times ours (target 50)")
+    print(f"interpret     {theirs}: {theirs.seconds / own.seconds:.0f} times ours")
     require(excess < 0.005, "Our hold-out deviance is more than 0.5% above interpret's.")

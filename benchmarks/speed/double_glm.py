@@ -53,6 +53,6 @@ def main():
     errors = [np.abs(timing.answer[1] / truth - 1).max() for timing in (own, other)]
     ratio = other.seconds / own.seconds
     print(f"DoubleGLM             {own}; dispersion within {errors[0]:.1%} of the truth")
-    print(f"insurance-dispersion  {other}: {ratio:.1f} times ours (target 5)")
+    print(f"insurance-dispersion  {other}: {ratio:.1f} times ours")
     print(f"  its dispersion within {errors[1]:.1%} of the truth; means within {apart:.2%} of ours")
     require(apart < 0.01 and errors[0] < 0.03, "The fits disagree, or ours misses the truth.")

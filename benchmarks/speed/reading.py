@@ -67,5 +67,5 @@ def main(rows: int = 5_000_000) -> None:
         plain, own = alternate(*readers)
     print(
         f"{rows:,} rows, {written.width} columns: {own:.2f} s, polars.read_csv {plain:.2f} s: "
-        f"ratio {own / plain:.2f} (target at most 2)"
+        f"ratio {own / plain:.2f}"
     )

@@ -55,6 +55,6 @@ def main(rows: int = 1_000_000) -> None:
         run = Store(store).run("latest")
         drawn = np.random.default_rng(0).integers(0, TRAINING_QUOTES, rows)
         risks = market.quotes.select("quote_id", *run.start.settings["factors"])[drawn]
-        print(f"{rows:,} risks, {risks.width} columns; the target is at most 3")
+        print(f"{rows:,} risks, {risks.width} columns")
         for form in FORMATS:
             measure(folder, form, risks, run.table("prices")["pure_premium"].gather(drawn))

@@ -23,5 +23,5 @@ def main():
             )
             print(
                 f"{arguments[0]:<7}{own:.3f} s, import {library} {bare:.3f} s: "
-                f"ratio {own / bare:.2f} (target at most 3)"
+                f"ratio {own / bare:.2f}"
             )
