@@ -7,6 +7,7 @@ from datetime import date
 import dagster as dg
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 from insurance_assets import Store, build_definitions
 from insurance_assets.defs.launch import launch
@@ -63,6 +64,19 @@ def test_data_dated_after_the_as_of_date_changes_no_model_table(history):
     _, (_, second, third), _ = history
     assert {"quotes", "claims"} <= differing(second, third) <= ABOUT_THE_FILES
     assert second.manifest("experience").table == third.manifest("experience").table
+
+
+@pytest.mark.system
+def test_the_ways_of_a_large_book_give_the_same_tables(history, tmp_path, monkeypatch):
+    monkeypatch.setattr("insurance_assets.stats.blocks.ROWS", 400)
+    monkeypatch.setattr("insurance_assets.store.tables.LARGE_ROWS", 1)
+    monkeypatch.setattr("insurance_assets.store.files._LARGE_BYTES", 1)
+    folder, (*_, plain), _ = history
+    large = launch(folder / "book", Store(tmp_path), as_of=AS_OF)
+    assert large.manifests.keys() == plain.manifests.keys()
+    for key in plain.manifests.keys() - {"model_change", "signoff_pack"}:  # of earlier runs too
+        tables = (run.store.table_of(run.manifest(key)) for run in (large, plain))
+        assert_frame_equal(*tables, rel_tol=1e-5, abs_tol=1e-7)
 
 
 @pytest.mark.system

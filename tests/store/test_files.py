@@ -23,6 +23,27 @@ def test_a_file_is_named_by_its_content_and_stored_once(files):
     assert files.read(path) == b"abc"
 
 
+def test_a_large_table_has_the_bytes_of_a_small_one(files, monkeypatch):
+    table = pl.DataFrame({"row": range(100)})
+    expected = sha256(tables.to_parquet(table))
+    monkeypatch.setattr(tables, "LARGE_ROWS", 1)
+    path = tables.Tables(files).put(table)
+    assert digest_of(path) == expected
+    assert list(files.everything()) == [path]
+
+
+def test_a_file_that_is_read_in_place_is_checked_again_once_it_changes(tmp_path, monkeypatch):
+    monkeypatch.setattr("insurance_assets.store.files._LARGE_BYTES", 1)
+    files = Files(str(tmp_path))
+    path = files.put(b"abc", ".txt")
+    assert files.source(path) == tmp_path / path
+    (tmp_path / path).chmod(0o600)
+    (tmp_path / path).write_bytes(b"abd")
+    assert not files.holds(path)
+    with pytest.raises(StoreError, match="verify"):
+        files.source(path)
+
+
 def test_the_first_writer_of_a_name_wins(files):
     assert files.claim("pending/a", b"first") == b"first"
     assert files.claim("pending/a", b"second") == b"first"
