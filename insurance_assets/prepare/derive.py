@@ -68,10 +68,10 @@ def blank_unknown(
 
 def _evaluate(frame: LazyTable, sql: str) -> pl.Series:
     used = [name for name in columns_in(sql) if name in frame.columns]
-    place = pl.int_range(frame.height, eager=True).alias("")  # so that a constant fills every row
-    rows = sql_operands(pl.DataFrame([place, *frame.select(*used)]), sql)
+    place = pl.repeat(None, frame.height, eager=True)  # so that a constant fills every row
+    rows = sql_operands(pl.DataFrame({"": place} | {name: frame[name] for name in used}), sql)
     try:
-        return rows.with_columns(pl.sql_expr(sql).alias("")).to_series()
+        return rows.with_columns(pl.sql_expr(sql).alias(""))[""]
     except pl.exceptions.PolarsError as error:
         types = ", ".join(f"{name} is {rows[name].dtype}" for name in used)
         raise BookError(

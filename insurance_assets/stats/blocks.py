@@ -14,8 +14,9 @@ from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
-import polars as pl
 from numpy.typing import DTypeLike
+
+from insurance_assets.stats.threads import cores
 
 T = TypeVar("T")
 
@@ -37,7 +38,7 @@ def blocks(rows: int) -> list[slice]:
 
 def each(work: Callable[[slice], T], parts: Sequence[slice]) -> Iterator[T]:
     """Each part's result, in order. Work that has a thread already, as a fold has, stays on it."""
-    threads = min(len(parts), pl.thread_pool_size(), _MOST_THREADS)
+    threads = min(len(parts), cores(), _MOST_THREADS)
     if threads < 2 or threading.current_thread() is not threading.main_thread():
         yield from map(work, parts)
         return

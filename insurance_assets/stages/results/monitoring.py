@@ -109,7 +109,7 @@ def _compute(inputs: Inputs) -> Output:
     cover = dated.take(on_risk)
 
     then, tables, findings = stored_book(run.start.settings), [empty], []
-    perils = peril_names(book)
+    perils, held_out = peril_names(book), run.headlines("experience")["holdout_share"]
     for peril in perils:
         claims = _claims(inputs, ledger, cover, peril, data_to)
         for response in _RESPONSES:
@@ -133,7 +133,7 @@ def _compute(inputs: Inputs) -> Output:
             signal = None
             if response == "frequency":
                 months, signal = _judged(
-                    months, _fitted_on(inputs, then, peril), rate_error, len(perils)
+                    months, _fitted_on(inputs, then, held_out, peril), rate_error, len(perils)
                 )
                 # A shortfall may be only lateness, unless delays are known.
                 signal = signal if claims.reported else np.maximum(signal, 0)
@@ -220,13 +220,13 @@ def _trend(inputs: Inputs, peril: str | None, response: str) -> tuple[float, flo
     return 0.0, 0.0
 
 
-def _fitted_on(inputs: Inputs, then: Book, peril: str | None) -> float:
+def _fitted_on(inputs: Inputs, then: Book, held_out: float, peril: str | None) -> float:
     """The claims that fixed the tariff's level; none if it is the market's, and is rescaled."""
     lines = inputs.reference("reconciliation", peril and "by_peril")
     if lines is None or then.has_selection:
         return 0.0
     lines = lines.filter(peril=peril) if peril else lines
-    return (lines["claim_count"][-1] or 0.0) * (1 - then.models.holdout)
+    return (lines["claim_count"][-1] or 0.0) * (1 - held_out)
 
 
 def _at_buyers_level(months: pl.DataFrame) -> pl.DataFrame:

@@ -128,8 +128,9 @@ class Problem:
         """π(X), clipped."""
         chance, through = np.ones(len(folds)), np.ones(len(folds), bool)
         for selection in self.selections:
+            reached = np.flatnonzero(through)
             chance *= self._binary.cross_fit(
-                self.x, selection.passed.astype(float), folds, among=through
+                self.x, selection.passed[reached], folds, among=reached
             )
             through = through & selection.passed
         return chance.clip(propensity_floor(chance, self.clip_quantile))
