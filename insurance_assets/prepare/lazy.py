@@ -62,7 +62,7 @@ class LazyTable:
         """These rows, in memory. To take none reads nothing."""
         if not len(positions):
             return pl.DataFrame(schema=self.schema)
-        return pl.DataFrame([self[name].gather(positions) for name in self.columns])
+        return pl.DataFrame([self[name][positions] for name in self.columns])
 
     def filter(self, mask: np.ndarray | pl.Series) -> Self:
         """The rows where the mask is true."""

@@ -56,7 +56,7 @@ class Arrowhead:
         root = np.sqrt(diagonal)
         border = rows.take(shaft, 1) / root
         schur = np.linalg.cholesky(rows.take(head, 1) - border @ border.T)
-        return cls(shaft, head, root, border, schur)
+        return cls(shaft, head, root, border, schur.astype(float, copy=False))
 
     def solve(self, target: Vector) -> Vector:
         """The solution on its own terms, and zero on any others."""

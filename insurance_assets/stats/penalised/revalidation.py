@@ -50,7 +50,7 @@ class Region:
     @property
     def _ends(self) -> list[tuple[int, int]]:
         """The row and column of each end that faces a gap; none if all are far from z."""
-        gaps = np.flatnonzero(self.intervals[1:, 0] > self.intervals[:-1, 1])
+        gaps = np.flatnonzero(self.intervals[1:, 0] > self.intervals[:-1, 1]).tolist()
         ends = [end for gap in gaps for end in ((gap, 1), (gap + 1, 0))]
         return ends if any(abs(self.intervals[end] - self.z) <= _CLEAR for end in ends) else []
 
@@ -112,8 +112,11 @@ class Revalidation:
         probes, rivals = [region.probes() for region in regions], range(len(self.l1))
         each_rival = pool.map(partial(self._selects, regions, directions, probes), rivals)
         by_rival = [np.array(own) for own in zip(*each_rival, strict=True)]
-        selected = [own.all(axis=0) for own in by_rival]
-        disputed = [own.any(axis=0) & _before_first(own.all(axis=0)) for own in by_rival]
+        selected = [np.asarray(own.all(axis=0)) for own in by_rival]
+        disputed = [
+            own.any(axis=0) & _before_first(by_all)
+            for own, by_all in zip(by_rival, selected, strict=True)
+        ]
         asked = [k for k, own in enumerate(disputed) if own.any()]
         if asked:
             distances = [probes[k][disputed[k]] for k in asked]

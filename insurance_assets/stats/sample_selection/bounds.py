@@ -41,7 +41,8 @@ class Unseen:
     @classmethod
     def of(cls, y: Vector | Mask, share: Vector, strata: Index) -> Self:
         """A share may be negative, as in a slope: there a low outcome raises the estimate."""
-        signed, strata = np.where(share < 0, -1.0, 1.0) * y, 2 * strata + (share < 0)
+        signed = np.multiply(np.where(share < 0, -1.0, 1.0), y, dtype=float)
+        strata = 2 * strata + (share < 0)
         order = np.lexsort((signed, strata.astype(np.uint8)))
         return cls(signed[order], np.abs(share)[order], strata[order], order)
 

@@ -1,7 +1,13 @@
 import numpy as np
 import pytest
 
+from insurance_assets.stats import blocks as by_block
 from insurance_assets.stats.design.matrix import Coded, Design
+
+
+@pytest.fixture(autouse=True, params=[by_block.ROWS, 64], ids=["whole", "in blocks"])
+def block_rows(request, monkeypatch):
+    monkeypatch.setattr(by_block, "ROWS", request.param)
 
 
 def random_design(seed):
@@ -33,6 +39,8 @@ def test_every_product_equals_that_of_the_explicit_matrix(seed):
     close(design.rmatvec(v), x.T @ v)
     close(design.gram(v), (x.T * v) @ x)
     close(design.quadratic(np.outer(coef, coef)), (x @ coef) ** 2)
+    value, gradient = design.through(coef, lambda rows, eta: (eta @ v[rows], eta))
+    close([value, *gradient], [x @ coef @ v, *(x.T @ x @ coef)])
     clusters = rng.integers(len(x) // 2, size=len(x))
     sums = np.zeros_like(x)
     np.add.at(sums, clusters, x * v[:, None])
@@ -47,3 +55,18 @@ def test_rows_and_terms_can_be_picked_and_designs_crossed(seed):
     v = rng.normal(size=rows.sum())
     part = design.take(rows)
     close(part.cross(part.select(keep), v), (x[rows].T * v) @ x[rows][:, keep])
+
+
+def test_a_design_stacked_from_runs_of_rows_is_the_design_of_them_all():
+    rng, rows = np.random.default_rng(0), 1_100_000
+    codes, number = rng.integers(7, size=(3, rows)), rng.normal(size=rows)
+
+    def part(run):
+        factors = [Coded(own[run], np.eye(7)[:, 1:]) for own in codes]
+        return Design.of(len(number[run]), [*factors, number[run]])
+
+    coef = rng.normal(size=20)
+    expected = coef[0] + number * coef[-1]
+    for own, effects in zip(codes, coef[1:-1].reshape(3, 6), strict=True):
+        expected += np.append(0, effects)[own]
+    close(Design.stacked(rows, part).matvec(coef), expected)
