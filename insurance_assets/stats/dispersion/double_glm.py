@@ -30,7 +30,7 @@ from insurance_assets.stats.glm.sandwich import (
     robust_meat,
     with_nuisance,
 )
-from insurance_assets.stats.glm.solver import Objective, minimise
+from insurance_assets.stats.glm.solver import TOLERANCE, Objective, minimise
 
 Method = Literal["ml", "reml"]
 
@@ -110,11 +110,15 @@ class DoubleModel:
     def fit(self, method: Method, start: State | None = None) -> "DoubleFit":
         """`start` may be the constant model's. Raises `FitError` if the rounds do not settle."""
         fit = DoubleFit(self, method, self.padded(start or self.start))
+        # A thin level's scoring step can overshoot, and within the solver's tolerance nothing
+        # shortens it. The rounds then swing to and fro, by no more than this.
+        unchecked, before = 4 * TOLERANCE * len(self.sample), np.inf
         for _ in progress(iter(range(_MAX_ROUNDS)), "round"):  # with no total: it is only a limit
             state, moved = fit.next_round()
             fit = DoubleFit(self, method, state)
-            if moved < _SETTLED:
+            if moved < _SETTLED or before / 2 < moved < unchecked:
                 return fit
+            before = moved
             if (
                 np.ptp(fit.log_dispersion) > _RUNAWAY
                 or state.dispersion[0] < self.start.dispersion[0] - _RUNAWAY

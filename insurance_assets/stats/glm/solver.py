@@ -14,6 +14,9 @@ from insurance_assets.stats.glm.losses import Loss, RowLoss
 from insurance_assets.stats.glm.quadratic import solve_signed_lasso
 from insurance_assets.stats.glm.sandwich import solve
 
+TOLERANCE = 1e-13
+"""Of the loss's scale: a gain too small to check. The step that offers it is taken on trust."""
+
 _MAX_STEPS = 200  # Newton needs about ten; a level with no claims falls by one a step
 _ROUNDING = 1e-12  # of the loss's scale: a sum over millions of rows is no more exact
 
@@ -155,7 +158,7 @@ def minimise(
     objective: Objective,
     penalty: Penalty | None = None,
     start: Vector | Solution | None = None,
-    tolerance: float = 1e-13,
+    tolerance: float = TOLERANCE,
 ) -> Solution:
     """Step until the gain still on offer is under `tolerance` of the loss's scale.
 
