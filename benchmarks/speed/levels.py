@@ -36,15 +36,15 @@ CASES = {
 }
 
 
-def write(folder, case):
+def write(folder, added, responses=None, policies=POLICIES):
     """Policies with counts and amounts, on which each added factor has a true effect."""
     rng = np.random.default_rng(0)
-    risks = draw_risks(POLICIES, rng)
+    risks = draw_risks(policies, rng)
     frequency, severity, dispersion = true_risk(risks).drop("appeal").to_numpy().T
     factors = tomllib.loads(book_text())["factors"]
-    for name, (kind, levels) in CASES[case].items():
+    for name, (kind, levels) in added.items():
         volume = rng.lognormal(0, VOLUME_SPREAD, levels)
-        codes = rng.choice(levels, POLICIES, p=volume / volume.sum())
+        codes = rng.choice(levels, policies, p=volume / volume.sum())
         frequency = frequency * rng.lognormal(0, FREQUENCY_SPREAD, levels)[codes]
         severity = severity * rng.lognormal(0, SEVERITY_SPREAD, levels)[codes]
         risks = risks.with_columns(pl.format("L{}", pl.Series(codes)).alias(name))
@@ -54,7 +54,7 @@ def write(folder, case):
             frequency *= np.exp(FREQUENCY_SPREAD * (np.sin(9 * x) + np.cos(7 * y)))
             risks = risks.with_columns(x=x, y=y)
             factors[name] = {"kind": "credibility", "coordinates": ["x", "y"]}
-    exposure = np.minimum(rng.uniform(0.05, 6, POLICIES), 1).round(3)
+    exposure = np.minimum(rng.uniform(0.05, 6, policies), 1).round(3)
     claims = rng.poisson(exposure * frequency)
     paid = rng.gamma(claims / dispersion, severity * dispersion).round(2).clip(0.01 * claims)
     write_book(
@@ -67,7 +67,7 @@ def write(folder, case):
             "claim_amount": "paid",
         },
         factors=factors,
-        models={"responses": ["frequency"]} if case == "limits" else None,
+        models={"responses": responses},
     )
 
 
@@ -75,7 +75,7 @@ def main(cases=tuple(CASES)):
     seconds = {}
     for case in cases:
         with tempfile.TemporaryDirectory() as folder:
-            write(Path(folder), case)
+            write(Path(folder), CASES[case], ["frequency"] if case == "limits" else None)
             ran = call(COMMAND, "run", folder, "--store", Path(folder, "store"))
         seconds[case] = ran.seconds
         compared = "without" in seconds and case not in ("without", "limits")

@@ -155,3 +155,9 @@ def test_the_first_page_cuts_no_heading_short(points, results):
     assert named != summary.overleaf
     rest = found["heading"][summary.told :].to_list()
     assert named in [" ".join(rest[:count]) for count in range(1, len(rest))]
+
+
+@pytest.mark.parametrize(("ratio", "ends"), [(1.043, "100.3% to"), (0.9598, "to 99.98%")])
+def test_an_interval_that_barely_misses_is_not_rounded_onto_what_was_expected(points, ratio, ends):
+    (detail,) = points({}, ratio=ratio)["detail"]
+    assert ends in detail

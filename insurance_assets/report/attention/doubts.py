@@ -7,7 +7,7 @@ import polars as pl
 
 from insurance_assets.report.attention.advice import EVERY_PRICE
 from insurance_assets.report.attention.point import Point
-from insurance_assets.report.results import Results
+from insurance_assets.report.results import Results, Row
 from insurance_assets.report.sections.selection import hidden_selection
 from insurance_assets.report.verdicts import TESTED
 from insurance_assets.report.wording import listed, money, percent
@@ -39,11 +39,7 @@ def _outside_interval(results: Results) -> Iterator[Point]:
                 missed[key] = model, row
     if missed:
         ways = {"low" if row["ratio"] > 1 else "high" for _, row in missed.values()}
-        found = (
-            f"{model.name} was {percent(row['ratio'], 0)} of expected (95% interval "
-            f"{percent(row['lower'], 0)} to {percent(row['upper'], 0)})"
-            for model, row in missed.values()
-        )
+        found = (f"{model.name} was {_of_expected(row)}" for model, row in missed.values())
         gaps = {
             model.peril: abs(row["ratio"] - 1) * results.share(model.peril)
             for model, row in reversed(missed.values())
@@ -58,6 +54,14 @@ def _outside_interval(results: Results) -> Iterator[Point]:
             "= 0, so that the base rate rests on every policy.",
             priced=any(model in results.priced for model, _ in missed.values()),
         )
+
+
+def _of_expected(row: Row) -> str:
+    """With enough decimals, up to two, to show that the interval stops short of 100%."""
+    gap = min(abs(row["lower"] - 1), abs(row["upper"] - 1))
+    decimals = (gap < 0.005) + (gap < 0.0005)
+    ratio, lower, upper = (percent(row[name], decimals) for name in ("ratio", "lower", "upper"))
+    return f"{ratio} of expected (95% interval {lower} to {upper})"
 
 
 def _by_chance(models: int) -> str:
