@@ -21,7 +21,7 @@ MAX_PACKING_RATIO = 250
 ANY_RATIO_BYTES = 128 * MIB
 
 _CELL_BYTES = 16  # a short text, or a number before and after it is typed
-_ROW_BYTES = 48  # a row's number, file and problem, and the arrays that count its cells
+_ROW_BYTES = 48  # a row's number, file and problem, and the arrays that count or type its cells
 _CONTROL_GROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED_MEMORY = 16_384 * MIB  # where the system does not say
 _LESS = "Leave columns or rows out of the extract, or use a machine with more memory."
@@ -53,12 +53,12 @@ def require_bytes(count: int, what: str) -> None:
         raise past_limit(what, f"{size(most_bytes())}, a third of the memory here", _LESS)
 
 
-def require_cells(rows: int, columns: int, file: str, row_bytes: int | None = None) -> None:
+def require_cells(rows: int, columns: int, file: str, typed_bytes: int | None = None) -> None:
     """Refuse a table that would not fit in memory once it is typed.
 
-    A format that has types can say how many bytes a row will take.
+    A format that has types can say how many bytes a row's cells will take.
     """
-    most = memory() * 3 // 4 // (row_bytes or _ROW_BYTES + _CELL_BYTES * columns)
+    most = memory() * 3 // 4 // (_ROW_BYTES + (typed_bytes or _CELL_BYTES * columns))
     if rows > most:
         limit = f"{most:,} rows of {columns:,} columns that the memory here can hold"
         raise past_limit(f"{file}, with {rows:,} rows,", limit, _LESS)

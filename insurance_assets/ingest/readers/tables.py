@@ -16,9 +16,9 @@ from insurance_assets.ingest.parsing.words import as_text, distinct
 from insurance_assets.ingest.sheet import Kind, Request, Sheet, row_numbers
 
 _EXACT = 1e15  # a whole number under this is the same as a float, and is written the same
-# What a typed cell takes, and a row's number, file and problem.
+# What a typed cell takes.
 _BYTES: dict[Kind, int] = {"text": 2, "flag": 4, "date": 4, "id": 16, "number": 8, "either": 8}
-_UNTYPED_BYTES, _ROW_BYTES = 24, 16
+_UNTYPED_BYTES = 24
 
 
 def wanted_columns(header: Sequence[str], request: Request, name: str) -> list[int]:
@@ -74,11 +74,11 @@ def _compact(cells: pl.Series, kind: Kind) -> pl.Series:
     return cells
 
 
-def _row_bytes(schema: pa.Schema, request: Request, name: str) -> int | None:
-    """What a row takes once it is typed. Numbers that are stored as text take more on the way."""
+def _typed_bytes(schema: pa.Schema, request: Request, name: str) -> int | None:
+    """What a row's cells take once typed. Numbers that are stored as text take more on the way."""
     if request.every_column:
         return None
-    total = _ROW_BYTES
+    total = 0
     for key, position in match_columns(schema.names, request, name).items():
         kind = request.columns[key]
         is_typed = kind in ("text", "id") or pa.types.is_primitive(schema.types[position])
@@ -114,8 +114,8 @@ def read_parquet(data: bytes, file: str, request: Request) -> Sheet:
         )
         header, facts = parquet.schema_arrow.names, parquet.metadata
         wanted = {header[i] for i in wanted_columns(header, request, file)}
-        row_bytes = _row_bytes(parquet.schema_arrow, request, file)
-        limits.require_cells(facts.num_rows, len(wanted), file, row_bytes)
+        typed_bytes = _typed_bytes(parquet.schema_arrow, request, file)
+        limits.require_cells(facts.num_rows, len(wanted), file, typed_bytes)
         groups = map(facts.row_group, range(facts.num_row_groups))
         every = (group.column(i) for group in groups for i in range(facts.num_columns))
         chunks = [chunk for chunk in every if chunk.path_in_schema in wanted]
