@@ -26,15 +26,12 @@ from pathlib import Path
 resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
 from insurance_assets.errors import DataError
 from tests.ingest.reading import read
-found = {}
-for path in Path(sys.argv[1]).iterdir():
-    start = time.process_time()
-    try:
-        outcome = read(path.read_bytes(), {"a": "text", "b": "number"}).table.height
-    except DataError as error:
-        outcome = str(error)
-    found[path.name] = outcome, time.process_time() - start
-print(json.dumps(found))
+start = time.process_time()
+try:
+    outcome = read(Path(sys.argv[1]).read_bytes(), {"a": "text", "b": "number"}).table.height
+except DataError as error:
+    outcome = str(error)
+print(json.dumps([outcome, time.process_time() - start]))
 """
 
 
@@ -98,20 +95,19 @@ HOSTILE = {
 
 @pytest.mark.system
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
-def test_each_is_refused_quickly_under_a_cap_on_memory(tmp_path):
-    for name, make in HOSTILE.items():
-        (tmp_path / name).write_bytes(make())
-    command = [sys.executable, "-c", CAPPED, tmp_path]
+@pytest.mark.parametrize("name", HOSTILE)
+def test_each_is_refused_quickly_under_a_cap_on_memory(tmp_path, name):
+    """In a process of its own: the cap counts address space that allocators keep from before."""
+    (tmp_path / "file").write_bytes(HOSTILE[name]())
+    command = [sys.executable, "-c", CAPPED, tmp_path / "file"]
     ran = subprocess.run(
         command, capture_output=True, text=True, cwd=Path(__file__).parents[2], timeout=600
     )
     assert ran.returncode == 0, ran.stderr
-    found = json.loads(ran.stdout)
-    assert found.keys() == HOSTILE.keys()
-    for name, (outcome, seconds) in found.items():
-        assert "is past the limit of" in str(outcome), name
-        assert "limit of the memory here" not in outcome, name  # which is said after spending it
-        assert seconds < 10, name
+    outcome, seconds = json.loads(ran.stdout)
+    assert "is past the limit of" in str(outcome)
+    assert "limit of the memory here" not in outcome  # which is said after spending it
+    assert seconds < 10
 
 
 def test_a_sheet_smaller_than_it_states_is_read():
