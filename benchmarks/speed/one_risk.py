@@ -16,6 +16,7 @@ from benchmarks.speed.timing import COMMAND, call, require
 from insurance_assets import Tariff
 
 RISKS = 50_000
+TARGET_MICROSECONDS = 100
 
 
 def main(demo: str | None = None) -> None:
@@ -35,6 +36,7 @@ def main(demo: str | None = None) -> None:
     require(same, "One risk's premium differs from the same risk's in a frame.")
     median, slow = np.percentile(times, [50, 99])
     print(f"{len(times):,} risks: median {median:.0f} µs, 99th percentile {slow:.0f} µs")
+    require(median < TARGET_MICROSECONDS, f"That is over {TARGET_MICROSECONDS} µs.")
 
 
 if __name__ == "__main__":
